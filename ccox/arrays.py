@@ -1,0 +1,159 @@
+"""Array tools with no statistics in them.
+
+Throughout the package a matrix has one *column* per patient, so that every pass over the
+patients runs along contiguous memory.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+#: Numbers in a working block: few enough to stay in the processor's cache.
+BLOCK = 40_000
+
+
+def blocks(length: int, height: int, size: int = BLOCK) -> Iterator[slice]:
+    """Slices of `range(length)` that cut a matrix of `height` rows into blocks."""
+    width = max(1, size // max(1, height))
+    for start in range(0, length, width):
+        yield slice(start, min(start + width, length))
+
+
+def block_width(height: int) -> int:
+    """Columns in a block of a matrix product: tall matrices still need long inner loops."""
+    return max(BLOCK // max(1, height), 1024)
+
+
+def gram(matrix: Array, weights: Array) -> Array:
+    """Σ_i weights_i x_i x_i' over the columns x_i of `matrix`, without a full-size copy."""
+    total = np.zeros((len(matrix), len(matrix)))
+    for part in blocks(len(weights), 1, block_width(len(matrix))):
+        block = matrix[:, part]
+        total += (block * weights[part]) @ block.T
+    return total
+
+
+def suffix_sums(values: Array) -> Array:
+    """Sums from each position to the end of the last axis."""
+    return values[..., ::-1].cumsum(axis=-1)[..., ::-1]
+
+
+def sum_by(codes: Array, values: Array, size: int) -> Array:
+    """Sums of `values` along its last axis within each of `size` codes."""
+    if values.ndim == 1:
+        return np.bincount(codes, values, size).astype(float, copy=False)
+    return np.array([np.bincount(codes, row, size) for row in values]).reshape(len(values), size)
+
+
+def run_starts(ordered: Array) -> Array:
+    """True where a sorted array takes a new value."""
+    new = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=new[1:])
+    return new
+
+
+def merge_runs(ordered: Array, tied: Array) -> None:
+    """In place, give each value the first of its run; `tied[i]` joins i + 1 to i."""
+    joined = np.flatnonzero(tied)
+    heads = np.where(np.diff(joined, prepend=-2) > 1, joined, 0)
+    ordered[joined + 1] = ordered[np.maximum.accumulate(heads)]
+
+
+def combine_codes(keys: list[Array], length: int) -> Array:
+    """Number the distinct combinations of `keys` from 0, in sorted order."""
+    codes = np.zeros(length, dtype=np.intp)
+    for key in keys:
+        if length and key.min() != key.max():
+            values, inverse = np.unique(key, return_inverse=True)
+            codes = np.unique(codes * len(values) + inverse, return_inverse=True)[1]
+    return codes
+
+
+def split_by(codes: Array) -> list[Array]:
+    """The positions of each code that occurs, in order of code and then of position."""
+    if not len(codes):
+        return []
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(run_starts(codes[order]))[1:])
+
+
+class Ranges:
+    """Many index ranges [low, high) over one axis of length `size`.
+
+    A range's sum is a difference of running totals, which is quick but cancels when the sum
+    is tiny beside the totals. Both methods notice that, and then cut each range at a power
+    of two into two running totals that are added, not subtracted.
+    """
+
+    _SAFE_RATIO = 1e-7
+
+    def __init__(self, low: Array, high: Array, size: int) -> None:
+        self.low, self.high, self.size = low, high, size
+        self._filled = high > low
+        self._all_suffixes = bool(self._filled.all() and (high == size).all())
+
+    def sum(self, values: Array) -> Array:
+        """For each range, the sum of `values` (..., size) over it."""
+        if self._all_suffixes:
+            return values[..., ::-1].cumsum(axis=-1).take(self.size - 1 - self.low, axis=-1)
+        magnitude = np.abs(np.atleast_2d(values)).sum(axis=0)
+        smallest = self._differences(magnitude).min(where=self._filled, initial=np.inf)
+        if smallest >= self._SAFE_RATIO * magnitude.sum():
+            return self._differences(values)
+        padded = np.zeros((*values.shape[:-1], self._padded_size))
+        padded[..., : self.size] = values
+        result = np.zeros((*values.shape[:-1], len(self.low)))
+        for width, rows, first, last in self._cuts:
+            result[..., rows] = _within(padded, width, backward=True)[..., first]
+            if width > 0:
+                result[..., rows] += _within(padded, width, backward=False)[..., last]
+        return result
+
+    def spread(self, values: Array) -> Array:
+        """For each index, the sum of `values` (..., ranges) over the ranges that hold it."""
+        cover = self._running(np.abs(np.atleast_2d(values)).sum(axis=0))
+        if cover.min(initial=np.inf) >= self._SAFE_RATIO * cover.max(initial=0):
+            return self._running(values)
+        size = self._padded_size
+        result = np.zeros((*values.shape[:-1], size))
+        for width, rows, first, last in self._cuts:
+            result += _within(sum_by(first, values[..., rows], size), width, backward=False)
+            if width > 0:
+                result += _within(sum_by(last, values[..., rows], size), width, backward=True)
+        return result[..., : self.size]
+
+    def _differences(self, values: Array) -> Array:
+        totals = np.zeros((*values.shape[:-1], self.size + 1))
+        np.cumsum(values, axis=-1, out=totals[..., 1:])
+        return totals.take(self.high, axis=-1) - totals.take(self.low, axis=-1)
+
+    def _running(self, values: Array) -> Array:
+        values = values * self._filled
+        steps = sum_by(self.low, values, self.size + 1) - sum_by(self.high, values, self.size + 1)
+        return steps[..., :-1].cumsum(axis=-1)
+
+    @cached_property
+    def _padded_size(self) -> int:
+        return 1 << self.size.bit_length()
+
+    @cached_property
+    def _cuts(self) -> list[tuple[int, Array, Array, Array]]:
+        """Ranges grouped by the highest bit in which their ends differ; width 0 if none."""
+        rows = np.flatnonzero(self._filled)
+        first, last = self.low[rows], self.high[rows] - 1
+        level = np.frexp(first ^ last)[1]
+        return [
+            ((1 << int(level[part[0]])) // 2, rows[part], first[part], last[part])
+            for part in split_by(level)
+        ]
+
+
+def _within(values: Array, width: int, *, backward: bool) -> Array:
+    """Running totals that start afresh every `width` places."""
+    cells = values.reshape(*values.shape[:-1], -1, max(width, 1))
+    return (suffix_sums(cells) if backward else cells.cumsum(axis=-1)).reshape(values.shape)

@@ -1,0 +1,1 @@
+"""The censored covariate: its curves, their tails, and expectations over them."""

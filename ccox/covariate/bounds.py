@@ -1,0 +1,94 @@
+"""What is known of each row's covariate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ccox.arrays import Array, merge_runs
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The covariate lies in (lower, upper]; equal ends mean that it was observed.
+
+    A left-censored covariate is held negated, which makes it right-censored. `sign` times a
+    held value is the user's value.
+    """
+
+    lower: Array
+    upper: Array
+    kind: str
+
+    @classmethod
+    def from_flags(cls, values: Array, observed: Array, kind: str) -> "Bounds":
+        """Right or left censoring, with values that differ only by rounding made equal."""
+        lower, order = _tie(-values if kind == "left" else values)
+        bounds = cls(lower, np.where(observed, lower, np.inf), kind)
+        vars(bounds)["order"] = order
+        return bounds
+
+    @classmethod
+    def from_intervals(cls, lower: Array, upper: Array) -> "Bounds":
+        """Interval censoring, with ends that differ only by rounding made equal."""
+        ends = np.concatenate([lower, upper])
+        finite = np.isfinite(ends)
+        ends[finite] = _tie(ends[finite])[0]
+        return cls(ends[: len(lower)], ends[len(lower) :], "interval")
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.kind == "left" else 1.0
+
+    @cached_property
+    def exact(self) -> Array:
+        return self.lower == self.upper
+
+    @cached_property
+    def order(self) -> Array:
+        return np.argsort(self.lower)
+
+    @property
+    def informative(self) -> Array:
+        """Rows whose covariate is bounded on both sides."""
+        if self.kind != "interval":
+            return self.exact
+        return np.isfinite(self.lower) & np.isfinite(self.upper)
+
+    @property
+    def recorded(self) -> Array:
+        """One held value a row: the middle of an interval, or its only finite end."""
+        if self.kind != "interval":
+            return self.lower
+        lower = np.where(np.isfinite(self.lower), self.lower, self.upper)
+        return np.where(np.isfinite(self.upper), lower / 2 + self.upper / 2, lower)
+
+    def take(self, rows: Array) -> "Bounds":
+        return Bounds(self.lower[rows], self.upper[rows], self.kind)
+
+
+def rounding_error(values: Array, spread: float) -> Array:
+    """How far from each value another must be to count as different.
+
+    Half the digits of the value, but never more than half the digits of `spread`: a distant
+    origin must not merge values that differ.
+    """
+    size = np.abs(values)
+    return np.maximum(1.5e-8 * np.minimum(size, spread), 1e-15 * np.maximum(size, spread))
+
+
+def _tie(values: Array) -> tuple[Array, Array]:
+    order = np.argsort(values)
+    ordered = values.take(order)
+    values = values.copy()
+    if len(values) > 1:
+        gaps, spread = np.diff(ordered), float(ordered[-1] - ordered[0])
+        widest = 1.5e-8 * spread + 1e-15 * max(-ordered[0], ordered[-1])
+        tied = gaps <= widest
+        near = np.flatnonzero(tied & (gaps > 0))
+        tied[near] = gaps[near] <= rounding_error(ordered[near], spread)
+        if tied[near].any():
+            merge_runs(ordered, tied)
+            moved = np.flatnonzero(tied) + 1
+            values[order[moved]] = ordered[moved]
+    return values, order

@@ -1,0 +1,145 @@
+"""A fitted distribution of the covariate, and the part of it open to each censored row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ccox.arrays import Array, split_by
+from ccox.covariate.bounds import Bounds, rounding_error
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The support points [low, high) of a curve that some censored rows could have.
+
+    Attributes
+    ----------
+    low, high : (c,)
+    tail : (c,) the point that holds the leftover mass of each row's curve
+    risk : (c,) the rows' relative hazards under a regression curve; otherwise None
+    extended : (c,) rows that also reach into an exponential tail
+    lower : (c,) the rows' lower bounds
+    """
+
+    low: Array
+    high: Array
+    tail: Array
+    risk: Array | None
+    extended: Array
+    lower: Array
+
+    @property
+    def usable(self) -> Array:
+        return (self.high > self.low) | self.extended
+
+    def take(self, rows: Array) -> "Reach":
+        return Reach(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One or more step distributions, laid end to end.
+
+    Point j has mass exp(−ρ before_j) (1 − exp(−ρ jump_j)) for a row of relative hazard ρ,
+    which is 1 except under a regression. The last point of each distribution is its *tail*:
+    it sits at the largest recorded value and holds the mass left unplaced, perhaps none.
+
+    Attributes
+    ----------
+    values, before, jump : (m,)
+    edges : (levels + 1,) where each level's points begin
+    smallest : (levels,) each level's smallest recorded value
+    coef, centre : (k,) log ρ = coef · (regressors − centre); None without a regression
+    """
+
+    values: Array
+    before: Array
+    jump: Array
+    edges: Array
+    smallest: Array
+    coef: Array | None = None
+    centre: Array | None = None
+
+    @classmethod
+    def from_jumps(cls, values: Array, jumps: Array, bounds: Bounds) -> "Curve":
+        """A single distribution from the jumps of its cumulative hazard at `values`."""
+        before = np.zeros(len(values) + 1)
+        np.cumsum(jumps, out=before[1:])
+        return cls(
+            np.append(values, max(values[-1], bounds.lower.max())),
+            before,
+            np.append(jumps, np.inf),
+            np.array([0, len(before)]),
+            np.array([bounds.recorded.min()]),
+        )
+
+    @classmethod
+    def join(cls, curves: Sequence["Curve"]) -> "Curve":
+        return cls(
+            np.concatenate([curve.values for curve in curves]),
+            np.concatenate([curve.before for curve in curves]),
+            np.concatenate([curve.jump for curve in curves]),
+            np.cumsum([0] + [len(curve.values) for curve in curves]),
+            np.concatenate([curve.smallest for curve in curves]),
+        )
+
+    @cached_property
+    def _shared_log_mass(self) -> Array:
+        return log_mass(self.before, self.jump)
+
+    def log_mass(self, points: slice | Array, risk: Array | float | None = None) -> Array:
+        """The log mass of `points`, broadcast against `risk`."""
+        if risk is None:
+            return self._shared_log_mass[points]
+        return log_mass(risk * self.before[points], risk * self.jump[points])
+
+    def levels(self, given: Array | None, rows: int) -> Array:
+        """Which distribution each row follows."""
+        if given is None or self.coef is not None:
+            return np.zeros(rows, dtype=np.intp)
+        return given
+
+    def risk(self, given: Array | None) -> Array | None:
+        if self.coef is None or self.centre is None or given is None:
+            return None
+        return np.exp(self.coef @ (given - self.centre[:, None]))
+
+    def unplaced(self, given: Array | None, rows: int) -> Array:
+        """The leftover mass of each row's distribution."""
+        return np.exp(self.log_mass(self.edges[self.levels(given, rows) + 1] - 1, self.risk(given)))
+
+    def reach(self, bounds: Bounds, given: Array | None, tail: str, *, new: bool = False) -> Reach:
+        """Locate censored rows, quickest if they come sorted by their lower bounds.
+
+        The bounds of `new` rows were not tied with the curve's values when those were read,
+        so they are allowed their rounding error here.
+        """
+        lower, upper = bounds.lower, bounds.upper
+        is_open = upper == np.inf
+        slack: Array | float = 0.0
+        if new:
+            spread = float(self.values.max() - self.smallest.min())
+            slack = rounding_error(np.nan_to_num(lower, neginf=0), spread)
+            upper = upper + rounding_error(np.nan_to_num(upper, posinf=0), spread)
+        levels = self.levels(given, len(lower))
+        last = self.edges[levels + 1] - 1
+        low, high, above = np.empty_like(last), last.copy(), lower + slack
+        for rows in split_by(levels) if len(self.edges) > 2 else [np.arange(len(lower))]:
+            level = levels[rows[0]] if len(rows) else 0
+            first = self.edges[level]
+            values = self.values[first : self.edges[level + 1] - 1]
+            low[rows] = first + values.searchsorted(above[rows], "right")
+            closed = rows[~is_open[rows]]
+            high[closed] = first + values.searchsorted(upper[closed], "right")
+        in_tail = is_open & np.isfinite(self.before[last])
+        if tail == "largest":
+            high += in_tail & (lower - slack <= self.values[last])
+        return Reach(low, high, last, self.risk(given), in_tail & (tail == "exponential"), lower)
+
+
+def log_mass(before: Array, jump: Array) -> Array:
+    """log of S(before) − S(before + jump), for S = exp(−cumulative hazard)."""
+    with np.errstate(divide="ignore"):
+        return np.log(-np.expm1(-jump)) - before

@@ -1,0 +1,33 @@
+"""Kaplan–Meier and Nelson–Aalen curves of a right-censored covariate."""
+
+import numpy as np
+
+from ccox.arrays import Array, run_starts, suffix_sums
+from ccox.covariate.bounds import Bounds
+from ccox.covariate.curve import Curve
+
+
+def kaplan_meier(bounds: Bounds, weights: Array | None, regressors: Array | None) -> Curve:
+    values, hazard = _discrete_hazard(bounds, weights)
+    with np.errstate(divide="ignore"):
+        return Curve.from_jumps(values, -np.log1p(-hazard), bounds)
+
+
+def nelson_aalen(bounds: Bounds, weights: Array | None, regressors: Array | None) -> Curve:
+    return Curve.from_jumps(*_discrete_hazard(bounds, weights), bounds)
+
+
+def _discrete_hazard(bounds: Bounds, weights: Array | None) -> tuple[Array, Array]:
+    """Each distinct observed value, and the share of those at or above it who have it."""
+    values, observed = bounds.lower.take(bounds.order), bounds.exact.take(bounds.order)
+    starts = np.flatnonzero(run_starts(values))
+    if weights is None:
+        at_risk = len(values) - starts
+        seen = np.append(0, observed.cumsum())[np.append(starts, len(values))]
+        events = np.diff(seen)
+    else:
+        weights = weights.take(bounds.order)
+        at_risk = suffix_sums(np.add.reduceat(weights, starts))
+        events = np.add.reduceat(weights * observed, starts)
+    steps = np.flatnonzero(events)
+    return values[starts[steps]], events[steps] / at_risk[steps]

@@ -1,0 +1,140 @@
+"""The checked arrays that every estimator starts from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccox.arrays import Array
+from ccox.covariate.bounds import Bounds
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """The right-hand side of some rows: all that a new patient needs.
+
+    Attributes
+    ----------
+    matrix : (p, n) design columns, less any factor that depends on the censored covariate
+    given : level codes (n,), or regressors (k, n), of the covariate's curve
+    offset, strata : (n,)
+    """
+
+    matrix: Array
+    bounds: Bounds | None = None
+    given: Array | None = None
+    offset: Array | None = None
+    strata: Array | None = None
+
+    def __len__(self) -> int:
+        return self.matrix.shape[1]
+
+    def take(self, rows: Array) -> "Predictors":
+        return Predictors(
+            self.matrix[:, rows],
+            None if self.bounds is None else self.bounds.take(rows),
+            *(take(part, rows) for part in (self.given, self.offset, self.strata)),
+        )
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What the design's columns are.
+
+    Column k of row i, at covariate value w, is matrix[k, i] × basis(w)[source[k]], or just
+    matrix[k, i] where source[k] is −1. That one form covers interactions and transforms.
+
+    Attributes
+    ----------
+    names, terms : each column's name, and the term it belongs to
+    basis : maps the user's values (m,) to functions of them (b, m)
+    covariate : the cens() call, as written; empty without one
+    levels : the levels of `given`, where there is one curve for each
+    """
+
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    source: Array
+    basis: Callable[[Array], Array]
+    covariate: str = ""
+    levels: tuple[str, ...] = ()
+
+    def by_term(self) -> dict[str, list[int]]:
+        """The positions of each term's columns."""
+        positions: dict[str, list[int]] = {}
+        for k, term in enumerate(self.terms):
+            positions.setdefault(term, []).append(k)
+        return positions
+
+
+@dataclass(frozen=True)
+class Design:
+    """Complete, checked rows. Every array has one entry a row; those left None are absent.
+
+    `positions` places the rows in the user's table. `cluster` and `subject` are codes.
+    """
+
+    columns: Columns
+    predictors: Predictors
+    stop: Array
+    event: Array
+    positions: Array
+    start: Array | None = None
+    weights: Array | None = None
+    cluster: Array | None = None
+    subject: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.stop)
+
+    @property
+    def bounds(self) -> Bounds:
+        assert self.predictors.bounds is not None, "only for a formula with cens()"
+        return self.predictors.bounds
+
+    @property
+    def units(self) -> Array | None:
+        """Codes of the groups that are independent of each other; None if the rows are."""
+        return self.subject if self.cluster is None else self.cluster
+
+    def take(self, rows: Array) -> "Design":
+        return Design(
+            self.columns,
+            self.predictors.take(rows),
+            self.stop[rows],
+            self.event[rows],
+            self.positions[rows],
+            *(take(part, rows) for part in (self.start, self.weights, self.cluster, self.subject)),
+        )
+
+    def matrix_at(self, values: Array | None) -> Array:
+        """(p, n) the whole design at one held value of the covariate a row; NaN where that is."""
+        matrix, source = self.predictors.matrix.copy(), self.columns.source
+        if values is not None:
+            known = ~np.isnan(values)
+            at_known = self.columns.basis(self.bounds.sign * values[known])
+            basis = np.full((len(at_known), len(values)), np.nan)
+            basis[:, known] = at_known
+            matrix[source >= 0] *= basis[source[source >= 0]]
+        return matrix
+
+    def one_row_per_subject(self) -> "Design":
+        if self.subject is None:
+            return self
+        return self.take(np.unique(self.subject, return_index=True)[1])
+
+    def select(self, keep: Sequence[int]) -> "Design":
+        """The same rows and covariate with fewer columns: a nested model."""
+        columns = replace(
+            self.columns,
+            names=tuple(self.columns.names[k] for k in keep),
+            terms=tuple(self.columns.terms[k] for k in keep),
+            source=self.columns.source[list(keep)],
+        )
+        matrix = self.predictors.matrix[list(keep)]
+        return replace(self, columns=columns, predictors=replace(self.predictors, matrix=matrix))
+
+
+def take(array: Array | None, rows: Array) -> Array | None:
+    """Some rows of an array that may be absent."""
+    return None if array is None else array[..., rows]

@@ -1,0 +1,95 @@
+"""The package's exceptions, and the helpers that word and place its messages."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from types import FrameType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class CcoxError(ValueError):
+    """Bad input, or a request that the model cannot answer.
+
+    Examples
+    --------
+    >>> from ccox import CcoxError, ccox, load_colon
+    >>> try:
+    ...     ccox("Surv(os, os_event) ~ agee", data=load_colon())
+    ... except CcoxError as error:
+    ...     print(error)
+    There is no column `agee`. Did you mean `age`?
+    """
+
+
+class CcoxWarning(UserWarning):
+    """A result was produced, but something about it deserves a look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from ccox import CcoxWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", CcoxWarning)  # stop at the first doubt
+    """
+
+
+class NotApplicableError(CcoxError, NotImplementedError):
+    """A member inherited from statsmodels that has no meaning for this model."""
+
+
+def users_frame() -> tuple[FrameType, int]:
+    """The nearest frame outside this package, and its stack level as seen from the caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = CcoxWarning) -> None:
+    """Warn, blaming the user's own line."""
+    warnings.warn(message, category, stacklevel=users_frame()[1])
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """A sentence offering the choice nearest to `word`, or else listing the choices."""
+    by_folded = {str(choice).casefold().strip(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).casefold().strip(), by_folded, n=1)
+    if close:
+        return f"Did you mean `{by_folded[close[0]]}`?"
+    return f"Choose from {listing([f'`{name}`' for name in by_folded.values()], 12)}."
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """'a, b and c', cut short after `most` items."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words[most:] = [f"{len(words) - most:,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]])) or "nothing"
+
+
+def count(number: int, noun: str) -> str:
+    """'1 row', '2,982 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse a value of option `name` that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise CcoxError(f"{name}={value!r} is not known. {suggest(value, choices)}")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise CcoxError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+
+
+def check_share(name: str, value: Any) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise CcoxError(f"{name} must lie strictly between 0 and 1; got {value!r}.")

@@ -1,0 +1,1 @@
+"""Risk sets, the partial likelihood and Newton's method, on arrays alone."""

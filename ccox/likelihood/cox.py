@@ -1,0 +1,41 @@
+"""Fit the partial likelihood for any model of the rows' relative risks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccox.arrays import Array
+from ccox.likelihood import newton
+from ccox.likelihood.partial import Evaluation, Hazard, Moments, evaluate
+from ccox.likelihood.risksets import RiskSets
+
+
+@dataclass(frozen=True)
+class CoxLikelihood:
+    """Risk sets, and a function from coefficients to the moments of their sorted rows."""
+
+    sets: RiskSets
+    moments: Callable[[Array], Moments]
+    names: Sequence[str]
+
+    def evaluate(self, params: Array) -> Evaluation:
+        """The likelihood and its derivatives; NaN where `params` is too wild to compute."""
+        with np.errstate(all="ignore"):
+            moments = self.moments(params)
+            return evaluate(Hazard(self.sets, moments.log_risk), moments, params)
+
+    def maximise(self, start: Array | None = None, maxiter: int | None = None) -> newton.Solution:
+        """Maximise from zero, or from `start` if the likelihood is higher there."""
+        current = self.evaluate(np.zeros(len(self.names)))
+        newton.check_rank(current, self.names)
+        reference = current.fisher
+        if start is not None:
+            given = self.evaluate(start)
+            if current.loglik < given.loglik < np.inf:
+                current = given
+        return self.climb(current, reference, maxiter)
+
+    def climb(self, current: Evaluation, reference: Array, maxiter: int | None) -> newton.Solution:
+        events = float(self.sets.deaths.sum())
+        return newton.maximise(self.evaluate, current, reference, events, self.names, maxiter)

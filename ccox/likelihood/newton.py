@@ -1,0 +1,160 @@
+"""Safeguarded Newton–Raphson, and the checks that say when it has no answer."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ccox.arrays import Array
+from ccox.errors import CcoxError, listing
+from ccox.likelihood.partial import Evaluation
+
+MAX_ITERATIONS = 100
+#: Stop when a step would move the linear predictor by less than this, in standard deviations.
+TOLERANCE = 1e-9
+#: The share of a column's variation that must be its own for it to count as distinct.
+_RANK_TOLERANCE = 1e-11
+#: Information that has shrunk by this factor since the start marks a likelihood with no peak.
+_COLLAPSE = 1e-8
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where an optimiser stopped.
+
+    `trouble` is empty at a maximum, and otherwise a message that names the terms at fault.
+    `nuisance` holds any further parameters that were maximised along with `params`.
+    """
+
+    params: Array
+    loglik: float
+    information: Array
+    iterations: int
+    trouble: str = ""
+    nuisance: Array | None = None
+
+
+def solve_positive(matrix: Array, right: Array) -> Array | None:
+    """matrix⁻¹ right, or None unless `matrix` is positive definite. Indifferent to units."""
+    if not matrix.size:
+        return right
+    _, solution, failed = lapack.dposv(matrix, right)
+    return solution if not failed and np.isfinite(solution).all() else None
+
+
+def invert(information: Array) -> Array:
+    """The inverse of a positive definite matrix; all NaN for any other."""
+    inverse = solve_positive(information, np.eye(len(information)))
+    return np.full(information.shape, np.nan) if inverse is None else (inverse + inverse.T) / 2
+
+
+def check_rank(at: Evaluation, names: Sequence[str]) -> None:
+    """Refuse columns that are constant, or collinear, within the risk sets."""
+    spread = at.fisher.diagonal()
+    if not np.isfinite(spread).all():
+        bad = [f"`{names[k]}`" for k in np.flatnonzero(~np.isfinite(spread))]
+        raise CcoxError(
+            f"The likelihood overflows for {listing(bad)}. Look for wild values in those "
+            "columns and in any offset, or rescale them."
+        )
+    constant = spread <= _RANK_TOLERANCE * at.gross
+    if constant.any():
+        raise CcoxError(
+            f"{listing(f'`{names[k]}`' for k in np.flatnonzero(constant))}: constant among the "
+            "rows at risk together (in a stratum, at an event time), so no effect can be "
+            "estimated. Remove it from the formula."
+        )
+    if len(spread) < 2:
+        return
+    correlation = at.fisher / np.sqrt(spread) / np.sqrt(spread)[:, None]
+    factor, failed_at, *_ = lapack.dpotrf(correlation)
+    pivots = factor.diagonal()[: failed_at - 1 if failed_at else None] ** 2
+    small = np.flatnonzero(pivots < _RANK_TOLERANCE)
+    if len(small) or failed_at:
+        k = small[0] if len(small) else failed_at - 1
+        weights = np.abs(np.linalg.solve(correlation[:k, :k], correlation[:k, k]))
+        others = [f"`{names[j]}`" for j in np.flatnonzero(weights > 1e-4 * weights.max())]
+        raise CcoxError(
+            f"`{names[k]}` is collinear with {listing(others)}, so their effects cannot be told "
+            "apart. Remove one of them from the formula."
+        )
+
+
+def maximise(
+    evaluate: Callable[[Array], Evaluation],
+    current: Evaluation,
+    reference: Array,
+    events: float,
+    names: Sequence[str],
+    maxiter: int | None = None,
+) -> Solution:
+    """Climb from `current` to the maximum.
+
+    `reference` is the Fisher information near zero. Over `events` it is the covariance of the
+    design within risk sets, which measures steps whatever the columns' units.
+    """
+    limit = MAX_ITERATIONS if maxiter is None else maxiter
+    iteration, infinite = 0, False
+    while True:
+        step, concave = direction(current, reference)
+        length = float(step @ reference @ step)
+        if concave and length <= TOLERANCE**2 * events:
+            return Solution(current.params + step, current.loglik, current.information, iteration)
+        infinite = has_collapsed(step, current.score, reference, events)
+        better = None
+        if iteration < limit and not infinite:
+            better = _line_search(evaluate, current, step)
+        if better is None:
+            break
+        current, iteration = better, iteration + 1
+    # Risks too far apart for floating point stop the climb before the information is all gone.
+    infinite = infinite or (iteration > 10 and step @ current.score < 1e-3 * length)
+    trouble = describe_failure(step, reference, names, iteration, infinite)
+    return Solution(current.params, current.loglik, current.information, iteration, trouble)
+
+
+def has_collapsed(step: Array, score: Array, reference: Array, events: float) -> bool:
+    """Whether Newton still takes long steps for next to no gain: a coefficient is infinite."""
+    length = float(step @ reference @ step)
+    return length > TOLERANCE * events and step @ score < _COLLAPSE * min(length, events)
+
+
+def describe_failure(
+    step: Array, reference: Array, names: Sequence[str], iterations: int, infinite: bool
+) -> str:
+    """Say which coefficients were still moving by `step` when the optimiser gave up."""
+    moves = np.abs(step) * np.sqrt(reference.diagonal())
+    moving = listing(f"`{names[k]}`" for k in np.flatnonzero(moves >= 1e-2 * moves.max(initial=0)))
+    if infinite:
+        return (
+            f"The coefficient of {moving} appears to be infinite: the likelihood keeps rising "
+            "as it grows, as when a group has no events. Its estimate, standard error and Wald "
+            "test mean nothing. Merge sparse levels or remove the term."
+        )
+    return (
+        f"The fit did not converge in {iterations} iterations; {moving} had not settled. Do not "
+        "use these estimates. Raise maxiter, or simplify the model."
+    )
+
+
+def direction(at: Evaluation, reference: Array) -> tuple[Array, bool]:
+    """Newton's step where the likelihood is concave; otherwise one that still goes uphill."""
+    for matrix in (at.information, at.fisher, at.fisher + 1e-12 * reference, reference):
+        step = solve_positive(matrix, at.score)
+        if step is not None:
+            return step, matrix is at.information
+    return np.zeros_like(at.score), False
+
+
+def _line_search(
+    evaluate: Callable[[Array], Evaluation], current: Evaluation, step: Array
+) -> Evaluation | None:
+    """Halve `step` until the likelihood does not fall by more than its rounding error."""
+    floor = current.loglik - 1e-12 * abs(current.loglik)
+    for _ in range(40):
+        trial = evaluate(current.params + step)
+        if floor <= trial.loglik < np.inf and np.isfinite(trial.information).all():
+            return trial
+        step = step / 2
+    return None

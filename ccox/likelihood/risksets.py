@@ -1,0 +1,232 @@
+"""Who is at risk at each event time."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ccox.arrays import Array, Ranges, block_width, merge_runs, run_starts, sum_by
+from ccox.errors import CcoxError
+
+TIME_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+
+
+def sort_times(times: Array) -> tuple[Array, Array]:
+    """The order of `times`, and their sorted values with rounding differences made ties.
+
+    The rule is R's: gaps under 1.5e-8, absolutely or relative to the mean distinct time.
+    The absolute part fades below a mean of 0.001, where it would swallow real differences.
+    """
+    order = np.argsort(times)
+    ordered = times.take(order)
+    gaps = np.diff(ordered)
+    distinct = gaps > 0
+    mean = (ordered[0] + ordered[1:] @ distinct) / (1 + np.count_nonzero(distinct))
+    tied = gaps <= TIME_TOLERANCE * max(mean, min(1.0, 1000 * mean))
+    if (tied & distinct).any():
+        merge_runs(ordered, tied)
+    return order, ordered
+
+
+class _Piece(NamedTuple):
+    """Consecutive rows: whole strata of `width` rows each, or a part of one large stratum."""
+
+    rows: slice
+    width: int
+    continues: bool
+    slots: slice
+    slot_ends: Array
+
+
+class RiskSets:
+    """Rows sorted by stratum and falling time, so that a risk set is a running total.
+
+    A *slot* is one event time in one stratum; slots run in the same order as rows. Strata are
+    arranged by size, which lets those of equal size share one vectorised running total that
+    never carries rounding error from one stratum to the next.
+
+    Attributes
+    ----------
+    order : (n,) positions, in the input, of the sorted rows
+    stop, event, weights, strata : (n,) the inputs, sorted; the last two may be None
+    events : (e,) the sorted rows that end in an event
+    event_slot : (e,) their slots
+    slot_ends : (k,) the last row tied with each slot's time
+    deaths : (k,) the total weight of each slot's events
+    """
+
+    def __init__(
+        self,
+        stop: Array,
+        event: Array,
+        *,
+        start: Array | None = None,
+        strata: Array | None = None,
+        weights: Array | None = None,
+        efron: bool = False,
+        height: int = 1,
+    ) -> None:
+        n = len(stop)
+        if start is not None:
+            start, stop = _tie_both_ends(start, stop)
+        order, ordered = sort_times(stop)
+        order, ordered = order[::-1], ordered[::-1]
+        self.strata, sizes = None, np.array([n])
+        if strata is not None:
+            sizes = np.bincount(strata)
+            place = np.argsort(np.argsort(sizes, kind="stable"))
+            keys = place.astype(np.min_scalar_type(len(sizes)))[strata[order]]
+            regroup = np.argsort(keys, kind="stable")
+            order, ordered, sizes = order[regroup], ordered[regroup], np.sort(sizes[sizes > 0])
+            self.strata = strata[order]
+        self.order, self.stop = np.ascontiguousarray(order), ordered
+        self.start = None if start is None else start[order]
+        self.event = event.take(self.order)
+        self.weights = None if weights is None else weights.take(self.order)
+        self.stratum_ends = sizes.cumsum()
+
+        last_of_tie = np.ones(n, dtype=bool)
+        np.not_equal(ordered[1:], ordered[:-1], out=last_of_tie[:-1])
+        last_of_tie[self.stratum_ends - 1] = True
+        self.events = np.flatnonzero(self.event)
+        event_ends = _next_true(last_of_tie, self.events)
+        new_slot = run_starts(event_ends)
+        self.slot_ends = event_ends[new_slot]
+        self.event_slot = new_slot.cumsum() - 1
+        self.event_weights = (
+            self.event.astype(float) if weights is None else self.event * self.weights
+        )
+        self.deaths = self.sum_events(self.event_weights[self.events])
+        self.efron = efron and len(self.slot_ends) < len(self.events)
+        self._pieces = list(self._cut(sizes, block_width(height)))
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    @property
+    def slot_times(self) -> Array:
+        return self.stop[self.slot_ends]
+
+    @cached_property
+    def slot_strata(self) -> Array:
+        """The stratum code of each slot; zeros without strata."""
+        if self.strata is None:
+            return np.zeros(len(self.slot_ends), dtype=np.intp)
+        return self.strata[self.slot_ends]
+
+    @cached_property
+    def stratum_index(self) -> Array:
+        """For each row, the place of its stratum in the sorted arrangement."""
+        sizes = np.diff(self.stratum_ends, prepend=0)
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def exposure(self) -> Ranges:
+        """The slots at which each row is at risk."""
+        low = np.searchsorted(self.slot_ends, np.arange(len(self)))
+        if self.start is None:
+            high = np.searchsorted(self.slot_ends, self.stratum_ends)[self.stratum_index]
+        else:
+            times, slot_rank = np.unique(-self.slot_times, return_inverse=True)
+            offsets = self.stratum_index * (len(times) + 1)
+            entry_rank = np.searchsorted(times, -self.start)
+            high = np.searchsorted(offsets[self.slot_ends] + slot_rank, offsets + entry_rank)
+        return Ranges(low, high, len(self.slot_ends))
+
+    @cached_property
+    def efron_terms(self) -> tuple[Array, Array]:
+        """For each event: the share of its tie already removed, and the tie's mean weight."""
+        tied = np.bincount(self.event_slot)
+        rank = np.arange(len(self.events)) - (tied.cumsum() - tied)[self.event_slot]
+        return rank / tied[self.event_slot], (self.deaths / tied)[self.event_slot]
+
+    def sum_events(self, values: Array) -> Array:
+        """Sum `values` (..., e), given for the events, within each slot."""
+        return sum_by(self.event_slot, values, len(self.slot_ends))
+
+    def sum_at_risk(self, values: Array) -> Array:
+        """For each slot, the sum of `values` (n,) over its risk set."""
+        if self.start is not None:
+            return self.exposure.spread(values)
+        return self._running(values, backward=False).take(self.slot_ends)
+
+    def sum_at_risk_in_blocks(self, matrix: Array, weights: Array) -> Iterator[tuple[slice, Array]]:
+        """Weighted risk-set sums of `matrix` (p, n), a cache-sized run of slots at a time."""
+        if self.start is not None:
+            yield slice(None), self.exposure.spread(matrix * weights)
+            return
+        carry = np.zeros(len(matrix))
+        for piece in self._pieces:
+            block = matrix[:, piece.rows] * weights[piece.rows]
+            if piece.continues:
+                block[:, 0] += carry
+            cells = block.reshape(len(block), block.shape[1] // piece.width, piece.width)
+            block = np.cumsum(cells, axis=2, out=cells).reshape(block.shape)
+            carry = block[:, -1]
+            yield piece.slots, block.take(piece.slot_ends, axis=1)
+
+    def sum_follow_up(self, values: Array) -> Array:
+        """For each row, the sum of `values` (k,) over the slots at which it is at risk."""
+        if self.start is not None:
+            return self.exposure.sum(values)
+        by_row = np.zeros(len(self))
+        by_row[self.slot_ends] = values
+        return self._running(by_row, backward=True)
+
+    def accumulate(self, values: Array) -> Array:
+        """Sums of `values` (..., k) from a stratum's first event time up to each slot's.
+
+        A zero is appended, which slot −1 finds: the time before the first event.
+        """
+        slots = len(self.slot_ends)
+        ends = self.slot_ends.searchsorted(self.stratum_ends)[self.stratum_index[self.slot_ends]]
+        return Ranges(np.append(np.arange(slots), 0), np.append(ends, 0), slots).sum(values)
+
+    def _running(self, values: Array, *, backward: bool) -> Array:
+        """Running totals within each stratum."""
+        result, step = np.empty(len(self)), -1 if backward else 1
+        for rows, width in self._equal_strata:
+            cells, out = values[rows].reshape(-1, width), result[rows].reshape(-1, width)
+            np.cumsum(cells[:, ::step], axis=1, out=out[:, ::step])
+        return result
+
+    def _cut(self, sizes: Array, limit: int) -> Iterator[_Piece]:
+        firsts = np.flatnonzero(run_starts(sizes))
+        edges = [*(self.stratum_ends - sizes)[firsts].tolist(), len(self)]
+        self._equal_strata = [
+            (slice(begin, end), width)
+            for begin, end, width in zip(edges, edges[1:], sizes[firsts].tolist(), strict=False)
+        ]
+        for rows, width in self._equal_strata:
+            stride = max(1, limit // width) * width
+            for begin in range(rows.start, rows.stop, stride):
+                end = min(begin + stride, rows.stop)
+                for low in range(begin, end, limit):
+                    high = min(low + limit, end)
+                    slots = slice(*self.slot_ends.searchsorted((low, high)))
+                    ends = self.slot_ends[slots] - low
+                    yield _Piece(slice(low, high), min(width, high - low), low > begin, slots, ends)
+
+
+def _next_true(flags: Array, positions: Array) -> Array:
+    """For each position, the first true flag at or after it."""
+    result = positions.copy()
+    pending = np.flatnonzero(~flags[positions])
+    if len(pending):
+        trues = np.flatnonzero(flags[1:] > flags[:-1]) + 1
+        result[pending] = trues[trues.searchsorted(positions[pending])]
+    return result
+
+
+def _tie_both_ends(start: Array, stop: Array) -> tuple[Array, Array]:
+    order, ordered = sort_times(np.concatenate([start, stop]))
+    both = np.empty(len(order))
+    both[order] = ordered
+    start, stop = np.split(both, 2)
+    if (start >= stop).any():
+        raise CcoxError(
+            f"Surv(start, stop, event): an interval ending at {stop[start >= stop][0]:g} is so "
+            "short that its ends differ only by rounding. Remove it, or lengthen it."
+        )
+    return start, stop
