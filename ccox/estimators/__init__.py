@@ -1,0 +1,1 @@
+"""Ways of treating a censored covariate: one module each, listed in `table`."""

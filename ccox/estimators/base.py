@@ -1,0 +1,161 @@
+"""The interface that every estimator fills."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccox.arrays import Array
+from ccox.covariate.curve import Curve
+from ccox.covariate.fitting import CURVES, fit_curve
+from ccox.design import Design, Predictors, take
+from ccox.errors import CcoxError
+from ccox.likelihood.newton import Solution
+from ccox.likelihood.partial import Evaluation
+from ccox.likelihood.risksets import RiskSets
+from ccox.options import Options
+
+#: Maps new rows (r,), slots (r, t) and starting slots (r, 1) to the cumulative hazard between
+#: them and its variance, both (r, t). Slot −1 is the time before a stratum's first event.
+Forecast = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
+class Problem(ABC):
+    """A design made ready for one estimator. Arrays over rows follow the order of `rows`.
+
+    Attributes
+    ----------
+    rows : the design's rows that enter the likelihood, sorted as in `sets`
+    exclusion : why any other row does not
+    curve : the covariate's curve, if one was estimated
+    """
+
+    exclusion = ""
+    curve: Curve | None = None
+    #: Whether the likelihood covers the covariate's distribution as well as the outcome.
+    is_full_likelihood = False
+
+    def __init__(self, design: Design, options: Options, usable: Array | None = None) -> None:
+        self.design, self.options = design, options
+        kept = None if usable is None or usable.all() else np.flatnonzero(usable)
+        parts = (design.stop, design.event, design.start, design.predictors.strata, design.weights)
+        stop, event, start, strata, weights = (
+            parts if kept is None else (take(x, kept) for x in parts)
+        )
+        assert stop is not None and event is not None
+        if not event.any():
+            among = "" if kept is None else f" once rows are left out ({self.exclusion})"
+            raise CcoxError(
+                f"There are no events{among}, so there is nothing to estimate. Check the event "
+                "column in Surv(), where 1 or True must mean that the event happened."
+            )
+        self.sets = RiskSets(
+            stop,
+            event,
+            start=start,
+            strata=strata,
+            weights=weights,
+            efron=options.ties == "efron",
+            height=len(design.columns.names),
+        )
+        self.rows = self.sets.order if kept is None else kept.take(self.sets.order)
+
+    @abstractmethod
+    def evaluate(self, params: Array) -> Evaluation:
+        """The log-likelihood and its derivatives, profiled over any other parameters."""
+
+    @abstractmethod
+    def solve(
+        self, start: Array | None = None, maxiter: int | None = None, progress: bool | None = False
+    ) -> Solution:
+        """Maximise the likelihood. Trouble is returned, not warned of."""
+
+    def resume(self, solution: Solution) -> None:  # noqa: B027  (optional)
+        """Take up a solution found earlier, so that its work need not be repeated."""
+
+    def notes(self, params: Array) -> list[str]:
+        """Cautions that depend on the data or the estimate."""
+        return []
+
+    def unplaced(self, params: Array) -> float | None:
+        """The mass that the curve leaves beyond the last observed value, averaged over subjects."""
+        if self.curve is None:
+            return None
+        people = self.design.one_row_per_subject()
+        mass = self.curve.unplaced(people.predictors.given, len(people))
+        return float(np.average(mass, weights=people.weights))
+
+    @abstractmethod
+    def expected_events(self, params: Array) -> Array:
+        """(n,) each row's cumulative hazard over its follow-up."""
+
+    @abstractmethod
+    def score_residuals(self, params: Array) -> Array:
+        """(p, n) each row's share of the score, before its case weight."""
+
+    @abstractmethod
+    def schoenfeld_residuals(self, params: Array) -> Array:
+        """(p, e) for the rows `sets.events`."""
+
+    @abstractmethod
+    def trend(self, params: Array, clock: Array) -> tuple[Array, Array]:
+        """For coefficients θ + ψ·clock[slot]: the score for ψ, and the information for both."""
+
+    @abstractmethod
+    def log_baseline(self, params: Array) -> Array:
+        """(k,) the log jump of the cumulative hazard at each slot, for a design row of zeros."""
+
+    @abstractmethod
+    def log_risk(self, params: Array, new: Predictors) -> Array:
+        """Uncentred log relative risks; NaN where the covariate's value cannot be used."""
+
+    @abstractmethod
+    def forecast(self, params: Array, cov: Array, new: Predictors) -> Forecast:
+        """Cumulative hazards for rows that all have a `log_risk`."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """One line of the table of estimators.
+
+    Attributes
+    ----------
+    label : a few words for the summary's header
+    account : what was done, for the summary's notes
+    tails : the tails it takes, the default first; none if it uses no curve
+    refuse : raises for options that it cannot honour
+    """
+
+    label: str
+    account: str
+    prepare: Callable[[Design, Options], Problem]
+    tails: tuple[str, ...] = ()
+    refuse: Callable[[Options], None] | None = None
+
+
+def covariate_curve(design: Design, options: Options) -> Curve:
+    """The chosen curve, counting each subject once."""
+    assert options.curve is not None
+    people = design.one_row_per_subject()
+    given, term = people.predictors.given, design.columns.covariate
+    bounded = np.isfinite(people.bounds.upper)
+    check_observed(design, bounded)
+    if given is not None and not CURVES[options.curve].regresses:
+        seen = np.bincount(given, bounded, len(design.columns.levels))
+        if not seen.all():
+            raise CcoxError(
+                f"{term} is never observed where {design.columns.levels[int(seen.argmin())]}, so "
+                'that level of `given` has no curve. Merge it with another, or use curve="cox".'
+            )
+    return fit_curve(options.curve, people.bounds, people.weights, given)
+
+
+def check_observed(design: Design, observed: Array) -> None:
+    if not observed.any():
+        remedy = (
+            'This estimator needs some exact values; try estimator="weighted".'
+            if design.bounds.kind == "interval" and np.isfinite(design.bounds.upper).any()
+            else "In cens(value, observed), 1 or True must mean that the value was seen."
+        )
+        raise CcoxError(f"{design.columns.covariate} has no observed values. {remedy}")

@@ -1,0 +1,42 @@
+"""Atem's estimator: replace a censored value by its mean under the covariate's curve."""
+
+import numpy as np
+
+from ccox.arrays import Array
+from ccox.covariate.expectation import Expectation
+from ccox.design import Design, Predictors
+from ccox.estimators.base import Estimator, Problem, covariate_curve
+from ccox.estimators.partial import Substituted
+from ccox.estimators.substitution import SINGLE_IMPUTATION
+from ccox.estimators.weighted import beyond_curve
+from ccox.options import Options
+
+
+def _prepare(design: Design, options: Options) -> Problem:
+    curve = covariate_curve(design, options)
+    origin = curve.values.mean()
+
+    def fill(censored: Predictors, new: bool) -> Array:
+        assert censored.bounds is not None and options.tail is not None
+        reach = curve.reach(censored.bounds, censored.given, options.tail, new=new)
+        usable = np.flatnonzero(reach.usable)
+        average = Expectation(
+            curve, reach.take(usable), curve.values[None] - origin, [], np.ones(1)
+        )
+        means = np.full(len(censored), np.nan)
+        means[usable] = origin + average.tilt(np.zeros((1, len(usable)))).mean[0]
+        if options.tail != "exponential":  # rounding must not carry a mean off a spline's range
+            ends = reach.low[usable], reach.high[usable] - 1
+            means[usable] = means[usable].clip(curve.values[ends[0]], curve.values[ends[1]])
+        return means
+
+    return Substituted(design, options, fill, curve, beyond_curve(design))
+
+
+CONDITIONAL_MEAN = Estimator(
+    "conditional-mean imputation",
+    "Each censored value was replaced by its mean, under the covariate's curve, over the values "
+    f"it could have had. {SINGLE_IMPUTATION}",
+    _prepare,
+    tails=("largest", "drop", "exponential"),
+)

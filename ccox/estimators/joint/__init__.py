@@ -1,0 +1,1 @@
+"""The full semiparametric likelihood of the outcome and the covariate together."""

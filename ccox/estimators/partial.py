@@ -1,0 +1,131 @@
+"""What every estimator that maximises a partial likelihood has in common."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ccox.arrays import Array
+from ccox.covariate.curve import Curve
+from ccox.design import Design, Predictors
+from ccox.estimators.base import Forecast, Problem, check_observed
+from ccox.estimators.risk import RelativeRisk, Tilt
+from ccox.likelihood import partial
+from ccox.likelihood.cox import CoxLikelihood
+from ccox.likelihood.newton import Solution
+from ccox.likelihood.partial import Evaluation, Hazard, Moments
+from ccox.options import Options
+
+#: Gives a held value of the covariate to each censored row, or NaN to leave the row out.
+#: The flag says whether the rows are new to the model.
+Fill = Callable[[Predictors, bool], Array]
+
+
+class PartialProblem(Problem):
+    """A Cox partial likelihood. Subclasses say how censored rows get a relative risk."""
+
+    risk: RelativeRisk
+    tilt: Tilt | None = None
+
+    def _new_moments(self, params: Array, new: Predictors) -> tuple[Array, Moments]:
+        """The usable rows of `new`, and their moments, centred as the fit's are."""
+        raise NotImplementedError
+
+    @cached_property
+    def likelihood(self) -> CoxLikelihood:
+        risk, tilt = self.risk, self.tilt
+        return CoxLikelihood(
+            self.sets, lambda params: risk.moments(params, tilt), self.design.columns.names
+        )
+
+    def evaluate(self, params: Array) -> Evaluation:
+        return self.likelihood.evaluate(params)
+
+    def solve(
+        self, start: Array | None = None, maxiter: int | None = None, progress: bool | None = False
+    ) -> Solution:
+        return self.likelihood.maximise(start, maxiter)
+
+    def state(self, params: Array) -> tuple[Hazard, Moments]:
+        moments = self.likelihood.moments(params)
+        return Hazard(self.sets, moments.log_risk), moments
+
+    def expected_events(self, params: Array) -> Array:
+        return self.state(params)[0].expected()
+
+    def score_residuals(self, params: Array) -> Array:
+        hazard, moments = self.state(params)
+        return partial.score_residuals(hazard, moments.gradient)
+
+    def schoenfeld_residuals(self, params: Array) -> Array:
+        hazard, moments = self.state(params)
+        return partial.schoenfeld_residuals(hazard, moments.gradient)
+
+    def trend(self, params: Array, clock: Array) -> tuple[Array, Array]:
+        hazard, moments = self.state(params)
+        flat, linear, square = (
+            partial.evaluate(hazard, moments, params, clock**power) for power in range(3)
+        )
+        cross = linear.information
+        return linear.score, np.block([[flat.information, cross], [cross, square.information]])
+
+    def log_baseline(self, params: Array) -> Array:
+        hazard = self.state(params)[0]
+        return np.log(hazard.increments) - hazard.shift - self.risk.level(params)
+
+    def log_risk(self, params: Array, new: Predictors) -> Array:
+        rows, moments = self._new_moments(params, new)
+        result = np.full(len(new), np.nan)
+        result[rows] = moments.log_risk + self.risk.level(params)
+        return result
+
+    def forecast(self, params: Array, cov: Array, new: Predictors) -> Forecast:
+        """Λ0(t) r*, with Tsiatis's variance: the baseline's own, plus the coefficients'."""
+        hazard, fitted = self.state(params)
+        accumulate = self.sets.accumulate
+        baseline = accumulate(hazard.increments)
+        noise = accumulate(hazard.increments**2 * hazard.relative_variance())
+        drift = accumulate(hazard.tie_means(fitted.gradient, 0, 2) / hazard.total)
+        moments = self._new_moments(params, new)[1]
+        risks = np.exp(moments.log_risk - hazard.shift)
+
+        def forecast(rows: Array, slots: Array, since: Array) -> tuple[Array, Array]:
+            risk, between = risks[rows, None], baseline[slots] - baseline[since]
+            slope = moments.gradient[:, rows, None] * between - (drift[:, slots] - drift[:, since])
+            spread = (np.tensordot(cov, slope, 1) * slope).sum(axis=0)
+            return risk * between, risk**2 * (noise[slots] - noise[since] + spread)
+
+        return forecast
+
+
+class Substituted(PartialProblem):
+    """An ordinary Cox model, after `fill` has put one value in place of each censored one."""
+
+    def __init__(
+        self,
+        design: Design,
+        options: Options,
+        fill: Fill | None = None,
+        curve: Curve | None = None,
+        exclusion: str = "",
+    ) -> None:
+        self._fill, self.curve, self.exclusion = fill, curve, exclusion
+        if fill is not None:
+            check_observed(design, np.isfinite(design.bounds.upper))
+        values = self._values(design.predictors, new=False)
+        super().__init__(design, options, None if values is None else ~np.isnan(values))
+        self.risk = RelativeRisk(design.columns, design.predictors, self.rows, values)
+
+    def _values(self, predictors: Predictors, *, new: bool) -> Array | None:
+        if predictors.bounds is None or self._fill is None:
+            return None
+        values, censored = predictors.bounds.lower.copy(), np.flatnonzero(~predictors.bounds.exact)
+        if len(censored):
+            values[censored] = self._fill(predictors.take(censored), new)
+        return values
+
+    def _new_moments(self, params: Array, new: Predictors) -> tuple[Array, Moments]:
+        values = self._values(new, new=True)
+        rows = np.arange(len(new)) if values is None else np.flatnonzero(~np.isnan(values))
+        risk = RelativeRisk(self.design.columns, new, rows, values, like=self.risk)
+        return rows, risk.moments(params, None)

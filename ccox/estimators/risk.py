@@ -1,0 +1,136 @@
+"""From coefficients to each row's log relative risk and its derivatives."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ccox.arrays import Array
+from ccox.covariate.expectation import Tilted
+from ccox.design import Columns, Predictors
+from ccox.likelihood.partial import Moments
+
+#: Averages the basis functions for given slopes (b, c).
+Tilt = Callable[[Array], Tilted]
+
+
+class RelativeRisk:
+    """A centred design in which some rows have a distribution of the covariate, not a value.
+
+    Such a row's log risk is its design row at a reference value of the basis, plus the log
+    of an expectation over the basis's departures from that reference.
+
+    Parameters
+    ----------
+    rows : (n,) which of `predictors` to use, and in what order
+    values : the covariate's held value for each of `predictors`; NaN in `averaged` rows
+    averaged : (c,) those of `rows` that have a distribution
+    reference : (b,) a typical value of each basis function
+    like : another instance whose centring to share; new rows must use the fit's
+
+    Attributes
+    ----------
+    averaged : (c,) places within `rows`
+    loadings : (q, c) what multiplies the basis in each of the q `varying` columns
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        predictors: Predictors,
+        rows: Array,
+        values: Array | None = None,
+        averaged: Array | None = None,
+        reference: Array | None = None,
+        like: "RelativeRisk | None" = None,
+    ) -> None:
+        self.varying = np.flatnonzero(columns.source >= 0)
+        self.source = columns.source[self.varying]
+        averaged = rows[:0] if averaged is None else averaged
+        place = np.empty(len(predictors), dtype=np.intp)
+        if len(averaged):
+            place[rows] = np.arange(len(rows))
+        self.averaged = place[averaged]
+        self.loadings = np.array([predictors.matrix[k, averaged] for k in self.varying]).reshape(
+            len(self.varying), len(averaged)
+        )
+        self._gradient = np.empty((len(predictors.matrix), len(rows)))
+        for column, out in zip(predictors.matrix, self._gradient, strict=True):
+            column.take(rows, out=out, mode="clip")
+        if len(self.varying):
+            assert values is not None and predictors.bounds is not None
+            basis = _basis_at(columns, predictors.bounds.sign * values.take(rows), reference)
+            for k, b in zip(self.varying, self.source, strict=True):
+                self._gradient[k] *= basis[b]
+            self.functions = len(basis)
+        else:
+            self.functions = 0 if reference is None else len(reference)
+        self._offset = None if predictors.offset is None else predictors.offset[rows]
+        self.centre: Array = self._gradient.mean(axis=1) if like is None else like.centre
+        self.mean_offset: float = 0.0
+        self._gradient -= self.centre[:, None]
+        if self._offset is not None:
+            self.mean_offset = self._offset.mean() if like is None else like.mean_offset
+            self._offset -= self.mean_offset
+        self._base = self._gradient[self.varying[:, None], self.averaged]
+
+    def level(self, params: Array) -> float:
+        """What centring takes off every log risk."""
+        return float(params @ self.centre + self.mean_offset)
+
+    def slopes(self, params: Array) -> Array:
+        """(b, c) each averaged row's coefficient on each basis function."""
+        slopes = np.zeros((self.functions, len(self.averaged)))
+        for k, b, loading in zip(self.varying, self.source, self.loadings, strict=True):
+            slopes[b] += params[k] * loading
+        return slopes
+
+    def design(self, mean: Array | None = None) -> Array:
+        """(p, n) the centred design, with the basis at `mean` (b, c) above its reference.
+
+        To spare a copy in each iteration, the array is overwritten by the next call.
+        """
+        for j, (k, b) in enumerate(zip(self.varying, self.source, strict=True)):
+            shift = 0 if mean is None else self.loadings[j] * mean[b]
+            self._gradient[k][self.averaged] = self._base[j] + shift
+        return self._gradient
+
+    def linear(self, params: Array, design: Array) -> Array:
+        result = params @ design
+        if self._offset is not None:
+            result += self._offset
+        return result
+
+    def moments(self, params: Array, tilt: Tilt | None) -> Moments:
+        """The rows' moments, valid until the next call."""
+        if tilt is None or not len(self.averaged) or not len(self.varying):
+            return Moments(self.linear(params, self._gradient), self._gradient)
+        slopes = self.slopes(params)
+        tilted = tilt(slopes)
+        gradient = self.design(tilted.mean)
+        log_risk = self.linear(params, gradient)
+        log_risk[self.averaged] += tilted.log_mean - (slopes * tilted.mean).sum(axis=0)
+        return Moments(log_risk, gradient, lambda weights: self._curvature(tilted, weights))
+
+    def _curvature(self, tilted: Tilted, weights: Array) -> Array:
+        """Σ_i weights_i Cov_i(x), which is zero outside the varying columns."""
+        result = np.zeros((len(self.centre), len(self.centre)))
+        weights, mean = weights.take(self.averaged), tilted.mean
+        pairs = ((a, b) for a in range(len(mean)) for b in range(a, len(mean)))
+        for (a, b), product in zip(pairs, tilted.products, strict=True):
+            left, right = self.source == a, self.source == b
+            weighted = self.loadings[left] * (weights * (product - mean[a] * mean[b]))
+            block = weighted @ self.loadings[right].T
+            result[self.varying[left, None], self.varying[right]] = block
+            result[self.varying[right, None], self.varying[left]] = block.T
+        return result
+
+
+def _basis_at(columns: Columns, values: Array, reference: Array | None) -> Array:
+    """The basis at `values`, and `reference` where they are NaN."""
+    known = ~np.isnan(values)
+    if reference is None:
+        return columns.basis(values)
+    if not known.any():
+        return np.repeat(reference[:, None], len(values), axis=1)
+    basis = columns.basis(np.where(known, values, values[known.argmax()]))
+    return np.where(known, basis, reference[:, None])
