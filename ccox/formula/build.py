@@ -1,0 +1,258 @@
+"""From a formula and a table to a design."""
+
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccox.arrays import Array
+from ccox.covariate.bounds import Bounds
+from ccox.covariate.fitting import CURVES
+from ccox.design import Design
+from ccox.errors import CcoxError, check_choice
+from ccox.formula import cautions, checks
+from ccox.formula.columns import Table
+from ccox.formula.encoder import Encoder, read_bounds
+from ccox.formula.expression import Expression, parse_expression, quote
+from ccox.formula.factors import Grouping
+from ccox.formula.rows import Sieve
+from ccox.formula.scope import Scope, evaluate_at, is_builtin
+from ccox.formula.subjects import identify_subjects
+from ccox.formula.syntax import Formula, RightSide, parse_given
+from ccox.formula.terms import Layout
+from ccox.formula.values import Value
+from ccox.options import Options
+
+_MOST_CURVES = 100
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The options that say which rows count, and how much."""
+
+    weights: Any = None
+    subset: Any = None
+    id: Any = None
+    missing: str = "drop"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A design, with all that ties it back to the user's table.
+
+    `dropped` maps reasons to positions in `index`. `doubts` are the notes that also warn.
+    """
+
+    design: Design
+    encoder: Encoder
+    index: pd.Index
+    dropped: dict[str, Array]
+    notes: list[str]
+    doubts: list[str]
+
+
+def build(
+    formula: Formula,
+    frame: pd.DataFrame,
+    options: Options,
+    rows: RowOptions,
+    variables: Mapping[str, Any],
+) -> Dataset:
+    """Check and encode the rows that a model can use."""
+    check_choice("missing", rows.missing, ("drop", "raise"))
+    table, right, outcome = Table(frame), formula.right, formula.outcome
+    given = None if options.given is None else parse_given(options.given)
+    extra, variables = _row_expressions(rows, table, variables)
+    subset = extra.pop("subset", None)
+    predictive = right.expressions + (given.factors if given else [])
+    used = [*outcome.expressions, *predictive, *filter(None, [right.cluster]), *extra.values()]
+    whole = Scope.gather([*used, *filter(None, [subset])], table, variables)
+
+    sieve = Sieve(whole, rows.missing == "raise")
+    if subset is not None and len(whole):
+        sieve.drop({"not in subset": ~_selected(whole, subset)}, missing=False)
+    sieve.drop_missing(used, right.censored)
+    if "weights" in extra and len(sieve.scope):
+        weights = checks.not_negative(
+            sieve.scope.evaluate(extra["weights"]), sieve.scope.examples, "a weight"
+        )
+        sieve.drop({"weight is zero": weights == 0}, missing=False)
+    whole.memory.states.clear()
+    while sieve.drop_undefined(used, right.censored):
+        whole.memory.states.clear()  # knots and centres come from the rows that stay
+    sieve.check_any_left()
+    scope = sieve.scope
+
+    def one_two(flag: Expression) -> bool:
+        # The whole column shows the coding even where the rows used are all censored.
+        return checks.uses_one_two((whole if flag.bare else scope).evaluate(flag))
+
+    start, stop, event = _outcome(formula, scope, one_two(outcome.event))
+    censored = right.censored
+    flag_coding = censored is not None and censored.kind != "interval" and one_two(censored.second)
+    bounds = None if censored is None else read_bounds(censored, scope, flag_coding)
+    layout = Layout.learn(right, _training_values(scope, bounds), scope)
+    strata, codes = (
+        Grouping.learn(list(map(scope.evaluate, right.strata))) if right.strata else (None, None)
+    )
+    encoder = Encoder(
+        formula,
+        given,
+        scope.memory,
+        layout,
+        strata,
+        _given_coding(given, options, scope),
+        flag_coding,
+    )
+    scope.memory.pooled += [e.label for e in predictive if not e.censored and _pools_rows(e, scope)]
+    design = Design(
+        encoder.columns(),
+        encoder.predictors(scope, bounds, codes),
+        stop,
+        event,
+        scope.positions,
+        start,
+        checks.not_negative(scope.evaluate(extra["weights"]), scope.examples, "a weight")
+        if "weights" in extra
+        else None,
+        *(
+            None if e is None else scope.evaluate(e).factorize()[0]
+            for e in (right.cluster, extra.get("id"))
+        ),
+    )
+    design, notes = identify_subjects(design, scope.examples)
+    notes += cautions.readings(encoder, scope, one_two(outcome.event))
+    return Dataset(design, encoder, frame.index, sieve.dropped, notes, cautions.doubts(encoder))
+
+
+def _row_expressions(
+    rows: RowOptions, table: Table, variables: Mapping[str, Any]
+) -> tuple[dict[str, Expression], Mapping[str, Any]]:
+    """`weights`, `subset` and `id` as expressions, with a variable made for each array."""
+    expressions, arrays = {}, {}
+    for option in ("weights", "subset", "id"):
+        value = getattr(rows, option)
+        if value is None:
+            continue
+        if not isinstance(value, str):
+            column = table.aligned(value, option).take(np.arange(table.rows))
+            value = f"`{option}=`"
+            arrays[f"{option}="] = column.values
+        expressions[option] = parse_expression(quote(value) if value in table.names else value)
+        if expressions[option].censored:
+            raise CcoxError(f"{option} cannot use cens(), whose value is not known for every row.")
+    return expressions, ChainMap(arrays, variables) if arrays else variables  # type: ignore[arg-type]
+
+
+def _selected(scope: Scope, subset: Expression) -> Array:
+    """Where `subset` is true. A row that lacks one of its columns is not selected."""
+    known = Sieve(scope)
+    known.drop_missing([subset], None)
+    selected = np.zeros(len(scope), dtype=bool)
+    if len(known.scope):
+        value = known.scope.evaluate(subset)
+        if value.fields or not np.isin(np.asarray(value.data), (0, 1)).all():
+            raise CcoxError(
+                'subset must be true or false for each row, as in subset="age > 60". To choose '
+                "rows by label, pass data.loc[labels] as the data."
+            )
+        selected[known.scope.positions] = np.asarray(value.data)
+    return selected
+
+
+def _outcome(formula: Formula, scope: Scope, one_two: bool) -> tuple[Array | None, Array, Array]:
+    outcome, examples = formula.outcome, scope.examples
+    time = scope.evaluate(outcome.stop)
+    event = checks.indicator(scope.evaluate(outcome.event), time, outcome.label, examples, one_two)
+    stop = checks.not_negative(time, examples, "a time")
+    if outcome.start is None:
+        return None, stop, event
+    start = checks.not_negative(scope.evaluate(outcome.start), examples, "a time")
+    if (start >= stop).any():
+        raise CcoxError(
+            f"{outcome.label}: `{outcome.start.label}` is not before `{time.label}` "
+            f"({examples(start >= stop)}). Correct those rows, or leave them out with `subset`."
+        )
+    return start, stop, event
+
+
+def _training_values(scope: Scope, bounds: Bounds | None) -> Callable[[Expression], Value]:
+    """Evaluates factors for learning. A function of cens() learns from the recorded values."""
+
+    def value_of(factor: Expression) -> Value:
+        if bounds is None or not factor.censored:
+            return scope.evaluate(factor)
+        if factor.source == "_cens":
+            return Value(factor.label, bounds.lower)
+        if others := scope.memory.columns_of(factor):
+            raise CcoxError(
+                f"`{factor.label}` mixes cens() with the column `{others[0]}` inside one "
+                "expression, which is not supported. Multiply them with a colon, as in "
+                f"cens(...):{others[0]}, or do the arithmetic inside cens()."
+            )
+        # Being censored at zero says nothing, and would spoil a logarithm.
+        values = bounds.sign * bounds.recorded[bounds.informative | (bounds.recorded != 0)]
+        value = evaluate_at(scope.memory, factor, values)
+        if not is_builtin(scope.memory, factor) and not _row_by_row(
+            value, values, lambda rows: evaluate_at(scope.memory, factor, values[rows])
+        ):
+            raise CcoxError(
+                f"`{factor.label}` depends on the covariate's whole column, part of which is "
+                "censored. Use fixed numbers, center() or scale() in its place."
+            )
+        return (
+            value
+            if value.missing is None
+            else evaluate_at(scope.memory, factor, values[~value.missing])
+        )
+
+    return value_of
+
+
+def _pools_rows(expression: Expression, scope: Scope) -> bool:
+    """Whether a row's value depends on the others, as in age - age.mean()."""
+    if expression.bare or is_builtin(scope.memory, expression):
+        return False
+    columns = (scope.columns[name].values for name in scope.memory.columns_of(expression))
+    guide = next((values for values in columns if values.dtype.kind in "iuf"), scope.positions)
+    return not _row_by_row(
+        scope.evaluate(expression), guide, lambda rows: scope.take(rows).evaluate(expression)
+    )
+
+
+def _row_by_row(whole: Value, guide: Array, evaluate: Callable[[Array], Value]) -> bool:
+    """Whether the first row, and those where `guide` is extreme, come out the same alone."""
+    for row in {0, int(guide.argmin()), int(guide.argmax())} if len(guide) else ():
+        try:
+            alone = np.asarray(evaluate(np.array([row])).data)[..., 0]
+        except CcoxError:
+            return False
+        among = np.asarray(whole.data)[..., row]
+        numeric = alone.dtype.kind == among.dtype.kind == "f" and alone.shape == among.shape
+        if not (
+            np.allclose(alone, among, 1e-10, 0, equal_nan=True)
+            if numeric
+            else np.array_equal(alone, among)
+        ):
+            return False
+    return True
+
+
+def _given_coding(
+    given: RightSide | None, options: Options, scope: Scope
+) -> Layout | Grouping | None:
+    if given is None or options.curve is None:
+        return None
+    if CURVES[options.curve].regresses:
+        return Layout.learn(given, scope.evaluate, scope)
+    grouping = Grouping.learn(list(map(scope.evaluate, given.factors)))[0]
+    curves = grouping.combinations.shape[1]
+    if curves > _MOST_CURVES or (curves > 10 and 5 * curves > len(scope)):
+        raise CcoxError(
+            f'given="{options.given}" would need {curves:,} separate curves from {len(scope):,} '
+            'rows. For a continuous variable use curve="cox" or "weibull".'
+        )
+    return grouping

@@ -1,0 +1,120 @@
+"""A table's columns, whatever their pandas type, as plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ccox.arrays import Array
+from ccox.errors import CcoxError
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+class Column(NamedTuple):
+    """An array or a pandas Categorical, and where it is missing (None for nowhere).
+
+    Whole numbers and booleans keep their type, with a filler where they are missing.
+    """
+
+    values: Any
+    missing: Array | None
+
+    def take(self, rows: Array) -> "Column":
+        if self.missing is None or not self.missing[rows].any():
+            return Column(self.values[rows], None)
+        values = self.values[rows]
+        if values.dtype.kind in "biu":
+            values = np.where(self.missing[rows], np.nan, values)
+        return Column(values, self.missing[rows])
+
+
+def as_column(data: Any) -> Column:
+    """Convert a Series, or anything one-dimensional. Blank text counts as missing."""
+    dtype = getattr(data, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        values = np.asarray(data) if isinstance(data, np.ndarray) else data.to_numpy()
+        if np.ma.is_masked(data):
+            values = np.ma.filled(data.astype(float), np.nan)
+        return _column(values, np.isnan(values) if dtype.kind == "f" else None)
+    series = data if isinstance(data, pd.Series) else pd.Series(data)
+    if str(series.dtype).startswith("dictionary"):
+        series = pd.Series(series.array.__arrow_array__().to_pandas())
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        values = series.array
+        blank = np.append([_is_blank(level) for level in values.categories], True).astype(bool)
+        return _column(values, blank[values.codes])
+    missing, kind = series.isna().to_numpy(), series.dtype.kind
+    if kind == "O":
+        inferred = pd.api.types.infer_dtype(series, skipna=True)
+        kind = "f" if inferred in _NUMBERS or missing.all() else kind
+        kind = {"boolean": "b", "timedelta": "m", "date": "M", "datetime": "M"}.get(inferred, kind)
+    if kind in "biu":
+        return _column(series.to_numpy(bool if kind == "b" else np.int64, na_value=False), missing)
+    if kind == "f":
+        return as_column(series.to_numpy(float, na_value=np.nan))
+    if kind in "mM":
+        objects = series if series.dtype == object else series.astype(object)
+        dates = (
+            pd.to_timedelta(objects)
+            if kind == "m"
+            else pd.to_datetime(objects, utc=True).dt.tz_localize(None)
+        )
+        return _column(dates.to_numpy(), missing)
+    values = series.to_numpy(object, na_value=None)
+    try:
+        blanks = [value for value in pd.unique(values) if _is_blank(value)]
+    except TypeError:
+        raise CcoxError(f"`{series.name}` holds lists or other collections, not values.") from None
+    return _column(values, missing | series.isin(blanks).to_numpy() if blanks else missing)
+
+
+def _column(values: Any, missing: Array | None) -> Column:
+    return Column(values, missing if missing is not None and missing.any() else None)
+
+
+def _is_blank(value: object) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
+def in_days(values: Any) -> Any:
+    """Durations as days; anything else as it is."""
+    return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values
+
+
+class Table:
+    """The user's DataFrame, read a column at a time and never changed."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame, self.rows = frame, len(frame)
+        labels = frame.columns.tolist()
+        self.names: Mapping[str, Any] = {str(label): label for label in labels}
+        self._repeated = set()
+        if len(self.names) < len(labels):
+            texts = list(map(str, labels))
+            self._repeated = {name for name in self.names if texts.count(name) > 1}
+
+    def column(self, name: str) -> Column:
+        if name in self._repeated:
+            raise CcoxError(
+                f"The data has more than one column named `{name}`. Rename or drop one."
+            )
+        return as_column(self.frame[self.names[name]])
+
+    def aligned(self, vector: Any, name: str) -> Column:
+        """A vector from outside the table. A Series is matched by label, as pandas would."""
+        index = self.frame.index
+        if isinstance(vector, pd.Series) and not vector.index.equals(index):
+            if not (vector.index.is_unique and index.isin(vector.index).all()):
+                raise CcoxError(
+                    f"`{name}` is a Series whose index does not match the data's. Make it a "
+                    "column, or pass its .to_numpy() to match by position."
+                )
+            vector = vector.reindex(index)
+        if np.ndim(vector) != 1 or len(vector) != self.rows:
+            raise CcoxError(
+                f"`{name}` has shape {np.shape(vector)}, but the data has {self.rows:,} rows. "
+                "Give one value for each row."
+            )
+        return as_column(vector)

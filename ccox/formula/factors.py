@@ -1,0 +1,167 @@
+"""How one factor of a term, or one set of grouping variables, becomes numbers."""
+
+import inspect
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+from ccox.arrays import Array, combine_codes
+from ccox.errors import CcoxError, listing
+from ccox.formula import checks, limits
+from ccox.formula.checks import Examples
+from ccox.formula.values import Level, Value, plain
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Every column that a factor can supply.
+
+    Attributes
+    ----------
+    text : the factor's expression
+    names : the columns' names
+    full, reduced : those to use without and with an intercept to lean on; `reduced` is None
+        if the factor does not span one
+    levels, matrix : for a categorical factor, and each level's value (columns, levels)
+    """
+
+    text: str
+    names: list[str]
+    full: list[int]
+    reduced: list[int] | None = None
+    levels: list[Level] | None = None
+    matrix: Array | None = None
+
+    @classmethod
+    def learn(cls, text: str, value: Value, examples: Examples) -> "Coding":
+        if value.is_text or value.declared is not None:
+            return cls._learn_levels(text, value, examples)
+        names = [f"{value.label}[{field}]" for field in value.fields] or [value.label]
+        full = list(range(len(names)))
+        reduced = None if value.redundant is None else [k for k in full if k != value.redundant]
+        return cls(text, names, full, reduced)
+
+    @classmethod
+    def _learn_levels(cls, text: str, value: Value, examples: Examples) -> "Coding":
+        label, declared = value.label, value.declared
+        if declared is None:
+            checks.check_not_numbers_as_text(value, examples)
+        levels = value.factorize()[1]
+        limits.check_levels(label, len(levels), len(value.data))
+        if declared is not None and declared.levels is not None:
+            listed = [plain(level) for level in np.ravel(np.asarray(declared.levels, object))]
+            if unlisted := [level for level in levels if level not in listed]:
+                raise CcoxError(
+                    f"`{label}` also holds {listing(map(repr, unlisted))}. Add to its levels."
+                )
+            levels = [level for level in dict.fromkeys(listed) if level in levels]
+        if len(levels) < 2:
+            raise CcoxError(
+                f"`{label}` is constant: every row used has the level {levels[0]!r}, so no effect "
+                "can be estimated. Remove it from the formula."
+            )
+        try:
+            full_names, full = _contrast(label, declared and declared.contrasts, levels, False)
+            names, reduced = _contrast(label, declared and declared.contrasts, levels, True)
+        except Exception as error:  # contrasts are the user's own objects
+            raise CcoxError(
+                f"The contrasts of `{label}` do not fit its levels {levels}: {error}"
+            ) from error
+        places = list(range(len(full) + len(reduced)))
+        return cls(
+            text,
+            full_names + names,
+            places[: len(full)],
+            places[len(full) :],
+            levels,
+            np.vstack([full, reduced]),
+        )
+
+    def encode(self, value: Value, examples: Examples) -> "Encoded":
+        if self.levels is None or self.matrix is None:
+            return Encoded(np.atleast_2d(checks.numbers(value, examples)))
+        return Encoded(self.matrix, recode(value, self.levels, examples))
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A factor's columns for some rows, each made only when asked for."""
+
+    matrix: Array
+    codes: Array | None = None
+
+    def __getitem__(self, column: int) -> Array:
+        return self.matrix[column] if self.codes is None else self.matrix[column][self.codes]
+
+
+def _contrast(
+    label: str, contrasts: Any, levels: list[Level], reduced: bool
+) -> tuple[list[str], Array]:
+    if contrasts is None:
+        form = TreatmentContrasts().get_factor_format(levels, reduced_rank=reduced)
+        names = [form.format(name=label, field=level) for level in levels[reduced:]]
+        return names, np.eye(len(levels))[int(reduced) :]
+    contrasts = contrasts() if inspect.isclass(contrasts) else contrasts
+    contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
+    table = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
+    form = contrasts.get_factor_format(levels, reduced_rank=reduced)
+    return [form.format(name=label, field=field) for field in table.columns], table.to_numpy(
+        float
+    ).T
+
+
+def recode(value: Value, levels: list[Level], examples: Examples) -> Array:
+    """Each row's place among the fit's `levels`."""
+    codes, found = value.factorize()
+    place = {level: k for k, level in enumerate(levels)}
+    places = np.array([place.get(level, -1) for level in found], dtype=np.intp)[codes]
+    if (places < 0).any():
+        raise CcoxError(
+            f"`{value.label}` has a level that the fit never saw: {examples(places < 0, value.data)}. "
+            f"Its levels are {listing(map(repr, levels), 12)}."
+        )
+    return places
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The combinations of some variables that occur, as strata or as levels of `given`.
+
+    `combinations` is (variables, groups), and holds places among each variable's `levels`.
+    """
+
+    labels: list[str]
+    levels: list[list[Level]]
+    combinations: Array
+
+    @classmethod
+    def learn(cls, values: Sequence[Value]) -> tuple["Grouping", Array]:
+        codes, levels = zip(*(value.factorize() for value in values), strict=True)
+        groups = codes[0] if len(codes) == 1 else combine_codes(list(codes), len(codes[0]))
+        combinations = np.empty((len(codes), groups.max() + 1), dtype=np.intp)
+        combinations[:, groups] = codes
+        return cls([value.label for value in values], list(levels), combinations), groups
+
+    def name(self, places: Sequence[int]) -> str:
+        parts = zip(self.labels, self.levels, places, strict=True)
+        return ", ".join(f"{label}={levels[place]}" for label, levels, place in parts)
+
+    def names(self) -> tuple[str, ...]:
+        return tuple(map(self.name, self.combinations.T.tolist()))
+
+    def apply(self, values: Sequence[Value], examples: Examples) -> Array:
+        codes = np.array([recode(v, x, examples) for v, x in zip(values, self.levels, strict=True)])
+        known = self.combinations.shape[1]
+        both = combine_codes(list(np.hstack([self.combinations, codes])), known + codes.shape[1])
+        group = np.full(len(both), -1)
+        group[both[:known]] = np.arange(known)
+        groups = group[both[known:]]
+        if (groups < 0).any():
+            raise CcoxError(
+                f"The fit never saw the combination {self.name(codes[:, groups.argmin()].tolist())} "
+                f"({examples(groups < 0)}). Predict only for groups that were in the data."
+            )
+        return groups

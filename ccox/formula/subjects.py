@@ -1,0 +1,76 @@
+"""Work out which rows belong to one subject, so that the covariate's curve counts each once."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ccox.arrays import Array, combine_codes
+from ccox.design import Design
+from ccox.errors import CcoxError
+from ccox.formula.checks import Examples
+
+
+def identify_subjects(design: Design, examples: Examples) -> tuple[Design, list[str]]:
+    """Check the subjects that `id` named, or take them from cluster(), or refuse to guess."""
+    if design.predictors.bounds is None:
+        return design, []
+    term, notes = design.columns.covariate, []
+    ends = [design.bounds.lower, design.bounds.upper]
+    if design.subject is None and _are_subjects(design.cluster, ends):
+        design = replace(design, subject=design.cluster)
+        notes.append(
+            f"{term} is the same throughout each cluster, so each cluster counts once in its "
+            "distribution. If a cluster holds several subjects, name them with `id`."
+        )
+    if design.subject is not None:
+        given = design.predictors.given
+        constants = {
+            term: ends,
+            "The case weight": [] if design.weights is None else [design.weights],
+            "`given`": [] if given is None else list(np.atleast_2d(given)),
+        }
+        for name, arrays in constants.items():
+            varies = _varies(design.subject, arrays)
+            if varies.any():
+                raise CcoxError(
+                    f"{name} changes within a subject ({examples(varies)}), but the covariate's "
+                    "curve needs one value for each. Make it the same on all of a subject's rows."
+                )
+    elif design.start is not None:
+        if rows_continue(design):
+            raise CcoxError(
+                f"Some rows start where another with the same {term} stops, so subjects seem to "
+                "have several rows, and each must count once in the covariate's curve. Name the "
+                'column that identifies them, as in id="patient".'
+            )
+        notes.append(
+            f"Each row counts as one subject in the distribution of {term}. If subjects have "
+            "several rows, name them with `id`."
+        )
+    return design, notes
+
+
+def rows_continue(design: Design) -> bool:
+    """Whether some row starts where another, with the same censored covariate, stops."""
+    if design.start is None:
+        return False
+    bounds, n = design.predictors.bounds, len(design)
+    keys = [] if bounds is None else [np.tile(bounds.lower, 2), np.tile(bounds.upper, 2)]
+    times = np.append(design.start, design.stop)
+    codes = combine_codes([np.round(times / times.max(), 10), *keys], 2 * n)
+    return bool(np.isin(codes[:n], codes[n:]).any())
+
+
+def _are_subjects(cluster: Array | None, ends: list[Array]) -> bool:
+    return (
+        cluster is not None
+        and cluster.max() + 1 < len(cluster)
+        and not _varies(cluster, ends).any()
+    )
+
+
+def _varies(codes: Array, arrays: list[Array]) -> Array:
+    first = np.unique(codes, return_index=True)[1][codes]
+    return np.any(
+        [np.zeros(len(codes), bool), *(array != array[first] for array in arrays)], axis=0
+    )

@@ -1,0 +1,152 @@
+"""Multiply factors out into design columns, coded as if there were an intercept."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce
+from itertools import product
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from ccox.arrays import Array
+from ccox.errors import CcoxError
+from ccox.formula import limits
+from ccox.formula.expression import Expression, parse_expression
+from ccox.formula.factors import Coding
+from ccox.formula.scope import Memory, Scope, evaluate_at
+from ccox.formula.syntax import RightSide, term_label
+from ccox.formula.values import Value
+
+#: A factor's place among the codings, and one of its columns.
+Part = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The recipe for a design matrix: each column is the product of its `parts`.
+
+    formulaic decides the coding and the order. The arithmetic is done here because a censored
+    row's columns must be rebuilt at many values of the covariate, and so that the recipe is
+    plain data that can be saved.
+    """
+
+    codings: list[Coding]
+    parts: list[list[Part]]
+    terms: list[str]
+
+    @classmethod
+    def learn(
+        cls, right: RightSide, value_of: Callable[[Expression], Value], scope: Scope
+    ) -> "Layout":
+        factors = right.factors
+        codings = [Coding.learn(f.text, value_of(f), scope.examples) for f in factors]
+        place = {factor.text: k for k, factor in enumerate(factors)}
+        shape = tuple(tuple(place[factor.text] for factor in term) for term in right.terms)
+        limits.check_columns(len(shape), term_label(right.terms[-1]) if shape else "")
+        spans = tuple(coding.reduced is not None for coding in codings)
+        parts: list[list[Part]] = []
+        terms: list[str] = []
+        for term, pieces in zip(right.terms, _reductions(shape, spans), strict=True):
+            for piece in pieces:
+                choices = [
+                    [
+                        (k, column)
+                        for column in (codings[k].reduced or [] if reduced else codings[k].full)
+                    ]
+                    for k, reduced in piece
+                ]
+                limits.check_columns(len(parts) + math.prod(map(len, choices)), term_label(term))
+                parts += [
+                    list(reversed(combination)) for combination in product(*reversed(choices))
+                ]
+            terms += [term_label(term)] * (len(parts) - len(terms))
+        return cls(codings, parts, terms)
+
+    @cached_property
+    def _factors(self) -> list[Expression]:
+        return [parse_expression(coding.text) for coding in self.codings]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(":".join(self.codings[k].names[j] for k, j in parts) for parts in self.parts)
+
+    @cached_property
+    def _censored_parts(self) -> list[tuple[Part, ...]]:
+        """For each column, those of its parts that depend on the censored covariate."""
+        return [
+            tuple((k, j) for k, j in parts if self._factors[k].censored) for parts in self.parts
+        ]
+
+    @cached_property
+    def _functions(self) -> list[tuple[Part, ...]]:
+        return list(dict.fromkeys(filter(None, self._censored_parts)))
+
+    @property
+    def source(self) -> Array:
+        """Each column's basis function, or −1."""
+        places = [self._functions.index(parts) if parts else -1 for parts in self._censored_parts]
+        return np.array(places, dtype=np.intp)
+
+    def matrix(self, scope: Scope) -> Array:
+        """(p, n) the product of each column's ordinary parts."""
+        encoded = {
+            k: coding.encode(scope.evaluate(factor), scope.examples)
+            for k, (coding, factor) in enumerate(zip(self.codings, self._factors, strict=True))
+            if not factor.censored
+        }
+        matrix = np.empty((len(self.parts), len(scope)))
+        for row, parts in zip(matrix, self.parts, strict=True):
+            row[:] = _product([encoded[k][j] for k, j in parts if k in encoded])
+        return matrix
+
+    def basis(self, memory: Memory, values: Array) -> Array:
+        """(b, m) the distinct functions of the covariate that the columns use, at `values`."""
+        if not len(values):
+            return np.empty((len(self._functions), 0))
+
+        def examples(where: Array, _: object = None) -> str:
+            return f"where the covariate is {values[where][0]:g}"
+
+        encoded = {}
+        for k, factor in enumerate(self._factors):
+            if factor.censored:
+                value = evaluate_at(memory, factor, values)
+                if value.missing is not None:
+                    raise CcoxError(
+                        f"`{factor.label}` has no value {examples(value.missing)}. Use a "
+                        "transform that is defined wherever the covariate can be."
+                    )
+                encoded[k] = self.codings[k].encode(value, examples)
+        return np.array([_product([encoded[k][j] for k, j in parts]) for parts in self._functions])
+
+
+def _product(columns: Sequence[Array]) -> Array | float:
+    return reduce(np.multiply, columns) if columns else 1.0
+
+
+@lru_cache(maxsize=256)
+def _reductions(
+    terms: tuple[tuple[int, ...], ...], spans: tuple[bool, ...]
+) -> list[list[list[tuple[int, bool]]]]:
+    """For each term, the products that span it, and which of their factors lose a column.
+
+    That depends only on which factors span an intercept, so formulaic is asked about a toy table.
+    """
+    if all(len(term) == 1 for term in terms) or not any(spans):
+        return [[[(k, spans[k]) for k in term]] for term in terms]
+    if max(sum(spans[k] for k in term) for term in terms) > 6:
+        raise CcoxError("An interaction can hold at most 6 categorical factors. Use fewer.")
+    toy = {
+        f"f{k}": pd.Categorical(["a", "b"]) if span else [1.0, 2.0] for k, span in enumerate(spans)
+    }
+    text = " + ".join(":".join(f"f{k}" for k in term) for term in terms)
+    structure = formulaic.model_matrix(text, pd.DataFrame(toy)).model_spec.structure
+    return [
+        [
+            [(int(f.factor.expr[1:]), f.reduced) for f in piece.factors]
+            for piece in term.scoped_terms
+        ]
+        for term in structure[1:]
+    ]

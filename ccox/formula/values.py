@@ -1,0 +1,120 @@
+"""What an expression evaluates to, and the functions that formulas can call."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from ccox.arrays import Array
+from ccox.errors import CcoxError
+from ccox.formula.columns import as_column, in_days
+
+Level = str | int | float | bool
+
+
+@dataclass(frozen=True)
+class AsFactor:
+    """What C() and factor() return."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+def _factor(data: Any, levels: Any = None) -> AsFactor:
+    return AsFactor(data, levels=levels)
+
+
+#: `lag` and `hashed` are left out: one depends on row order, the other cannot name its levels.
+FUNCTIONS: dict[str, Any] = {
+    **{name: value for name, value in TRANSFORMS.items() if name not in ("lag", "hashed")},
+    "C": AsFactor,
+    "factor": _factor,
+    "as.factor": _factor,
+    "c": lambda *items: list(items),
+    "sqrt": np.sqrt,
+    "pd": pd,
+    "TRUE": True,
+    "FALSE": False,
+}
+
+
+@dataclass(frozen=True)
+class Value:
+    """An evaluated expression.
+
+    Attributes
+    ----------
+    data : (n,) an array or Categorical; or (k, n) numbers, with their `fields`
+    redundant : the field to omit when the k columns already span an intercept
+    declared : the call, if the user asked for a factor
+    """
+
+    label: str
+    data: Any
+    missing: Array | None = None
+    fields: tuple[str, ...] = ()
+    redundant: int | None = None
+    declared: AsFactor | None = None
+
+    @property
+    def is_text(self) -> bool:
+        """Whether it is made of labels and not of numbers."""
+        return self.data.dtype.kind == "O"
+
+    def factorize(self) -> tuple[Array, list[Level]]:
+        """Codes, and the levels that occur: in a Categorical's own order, or else sorted."""
+        if self.fields:
+            raise CcoxError(f"`{self.label}` has several columns, where one label a row is needed.")
+        if isinstance(self.data, pd.Categorical):
+            codes, used = pd.factorize(self.data.codes, sort=True)
+            return codes, [plain(level) for level in self.data.categories[used]]
+        if not self.is_text:
+            codes, found = pd.factorize(self.data, sort=True)
+            return codes, found.tolist() if found.dtype.kind != "M" else list(map(str, found))
+        codes, found = pd.factorize(self.data)
+        levels = [plain(level) for level in found]
+        ordered = sorted(set(levels), key=lambda level: (isinstance(level, str), level))
+        place = {level: k for k, level in enumerate(ordered)}
+        return np.array([place[level] for level in levels], dtype=np.intp)[codes], ordered
+
+
+def plain(level: Any) -> Level:
+    """A level as a built-in value, which can be compared with new data's and saved."""
+    level = level.item() if isinstance(level, np.generic) else level
+    return level if isinstance(level, int | float) else str(level)
+
+
+def as_value(result: Any, label: str, rows: int) -> Value:
+    """Bring whatever an expression returned to one form."""
+    declared = result if isinstance(result, AsFactor) else None
+    result = result if declared is None else declared.data
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    result = result if metadata is None else result.__wrapped__
+    if isinstance(result, int | float | np.number | np.bool_):
+        result = np.full(rows, result)
+    elif isinstance(result, list):
+        result = pd.Series(result)
+    elif isinstance(result, pd.DataFrame):
+        result = dict(result.items())
+    elif isinstance(result, np.ndarray) and result.ndim == 2:
+        names = getattr(metadata, "column_names", None) or range(result.shape[1])
+        result = dict(zip(names, result.T, strict=True))
+    parts = list(result.values()) if isinstance(result, dict) else [result]
+    if not parts or any(getattr(part, "shape", None) != (rows,) for part in parts):
+        raise CcoxError(f"`{label}` does not give one value for each row. Check what it refers to.")
+    columns = [as_column(part) for part in parts]
+    if not isinstance(result, dict):
+        return Value(label, in_days(columns[0].values), columns[0].missing, declared=declared)
+    if declared is not None or any(column.values.dtype.kind not in "biuf" for column in columns):
+        raise CcoxError(f"`{label}` gives several columns, so they must all be numbers.")
+    data = np.array([column.values for column in columns], dtype=float)
+    missing = np.isnan(data).any(axis=0)
+    redundant = None
+    if metadata is not None and metadata.spans_intercept and metadata.drop_field in result:
+        redundant = list(result).index(metadata.drop_field)
+    return Value(
+        label, data, missing if missing.any() else None, tuple(map(str, result)), redundant
+    )

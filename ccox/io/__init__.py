@@ -1,0 +1,1 @@
+"""Files, data sets, and tables in other libraries' forms."""

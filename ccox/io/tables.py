@@ -1,0 +1,62 @@
+"""Accept a table in whatever form the user holds it."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccox.errors import CcoxError
+from ccox.io.files import read_table
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """A DataFrame, which may be the user's own and so must not be changed."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read_table(data)
+    if isinstance(data, pd.Series):
+        return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        return _from_polars(data.lazy().collect())
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "schema"):
+        return data.to_pandas()
+    is_records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
+    if (
+        isinstance(data, Mapping)
+        or is_records
+        or (isinstance(data, np.ndarray) and data.dtype.names)
+    ):
+        one_row = isinstance(data, Mapping) and not any(
+            map(pd.api.types.is_list_like, data.values())
+        )
+        try:
+            return pd.DataFrame(
+                [data] if one_row else dict(data) if isinstance(data, Mapping) else data
+            )
+        except (ValueError, TypeError) as error:
+            raise CcoxError(
+                f"{name} cannot be made into a table: {error}. Give columns of one length."
+            ) from None
+    raise CcoxError(
+        f"{name} must be a pandas, polars or pyarrow table, a dict of columns, or a file's path; "
+        f"got {type(data).__name__}."
+    )
+
+
+def _from_polars(table: Any) -> pd.DataFrame:
+    """Column by column, which needs no pyarrow. Only an Enum has an order to keep."""
+    columns = {}
+    for column in table.get_columns():
+        if type(column.dtype).__name__ == "Enum":
+            columns[column.name] = pd.Categorical(
+                column.to_list(), column.dtype.categories.to_list()
+            )
+        elif column.dtype.is_integer() and column.null_count():
+            columns[column.name] = pd.array(column.to_list(), dtype="Int64")
+        else:
+            native = column.dtype.is_numeric() or column.dtype.is_temporal()
+            columns[column.name] = column.to_numpy() if native else column.to_list()
+    return pd.DataFrame(columns)
