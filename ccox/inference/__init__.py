@@ -1,0 +1,1 @@
+"""Variances, tests, residuals and predictions for a fitted problem."""

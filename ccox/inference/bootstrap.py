@@ -1,0 +1,85 @@
+"""Resample whole subjects or clusters, and refit everything, the covariate's curve included."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ccox.arrays import Array, combine_codes
+from ccox.design import Design
+from ccox.errors import CcoxError
+from ccox.estimators.table import solve_or_raise
+from ccox.formula.subjects import rows_continue
+from ccox.options import Options, Resampling
+from ccox.parallel import replicate
+
+DEFAULT_REPS = 500
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The replicates that worked, one row each with every model's coefficients end to end."""
+
+    params: Array
+    failures: Counter[str]
+    plan: Resampling
+
+    @property
+    def failed(self) -> int:
+        return self.failures.total()
+
+    def failure_note(self) -> list[str]:
+        if not self.failed:
+            return []
+        return [
+            f"{self.failed:,} of {self.plan.reps:,} bootstrap replicates failed and were left out, "
+            "which makes the result look more certain than it is. The commonest reason: "
+            f"{self.failures.most_common(1)[0][0]}"
+        ]
+
+
+def bootstrap(models: Sequence[tuple[Design, Options]], plan: Resampling) -> Draws:
+    """Refit each model to the same resamples. The first must have every row that any has."""
+    whole = models[0][0]
+    if whole.units is None and rows_continue(whole):
+        raise CcoxError(
+            "The bootstrap resamples subjects, and here some rows start where others stop. Name "
+            'the column that identifies subjects, as in id="patient".'
+        )
+    units = np.arange(len(whole)) if whole.units is None else whole.units
+    members = [units[whole.positions.searchsorted(design.positions)] for design, _ in models]
+    plan = plan.seeded()
+    results = replicate(partial(_refit, models, members, int(units.max()) + 1), plan, "Bootstrap")
+    width = sum(len(design.columns.names) for design, _ in models)
+    good = [result for result in results if not isinstance(result, str)]
+    failures = Counter(result for result in results if isinstance(result, str))
+    return Draws(np.array(good).reshape(len(good), width), failures, plan)
+
+
+def _refit(
+    models: Sequence[tuple[Design, Options]],
+    members: list[Array],
+    units: int,
+    rng: np.random.Generator,
+) -> Array | str:
+    counts = np.bincount(rng.integers(units, size=units), minlength=units)
+    try:
+        samples = [
+            (_repeat(design, counts[unit]), options)
+            for (design, options), unit in zip(models, members, strict=True)
+        ]
+        return np.concatenate([solve_or_raise(*sample).params for sample in samples])
+    except CcoxError as error:
+        return str(error)
+
+
+def _repeat(design: Design, counts: Array) -> Design:
+    """Repeat each row. Each copy of a subject is a new subject."""
+    rows = np.repeat(np.arange(len(design)), counts)
+    sample = design.take(rows)
+    if sample.subject is None:
+        return sample
+    copy = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
+    return replace(sample, subject=combine_codes([sample.subject, copy], len(rows)))

@@ -1,0 +1,128 @@
+"""The likelihood-ratio test between two fits, and the checks that it is legitimate."""
+
+from dataclasses import astuple
+
+import numpy as np
+from scipy import stats
+
+from ccox.arrays import Array, combine_codes, sum_by
+from ccox.design import Design
+from ccox.errors import CcoxError, warn
+from ccox.inference.fitted import Fitted
+from ccox.inference.hypotheses import INDEPENDENCE
+from ccox.inference.variance import assumes_too_much
+
+_USE_ANOVA = "To test the cens() term on fixed rows, use anova()."
+
+
+def likelihood_ratio(larger: Fitted, smaller: Fitted) -> tuple[float, float, int]:
+    """The statistic, its p-value and its degrees of freedom."""
+    big, small = (fit.dataset.design.take(fit.used) for fit in (larger, smaller))
+    _check_same_method(larger, smaller)
+    _check_same_rows(big, small)
+    _check_same_curve(larger, smaller, big, small)
+    df = len(larger.params) - len(smaller.params)
+    if df <= 0 or not _spans(big, small):
+        raise CcoxError(
+            "The fit passed in is not nested in this one. Call larger.compare_lr_test(smaller), "
+            "where the larger has every term of the smaller and more; otherwise compare their AICs."
+        )
+    if larger.solution.trouble or smaller.solution.trouble:
+        warn("One of the fits did not converge, so the likelihood-ratio test is approximate.")
+    if assumes_too_much(big) or assumes_too_much(small):
+        warn(INDEPENDENCE)
+    statistic = max(0.0, 2 * (larger.solution.loglik - smaller.solution.loglik))
+    return statistic, float(stats.chi2.sf(statistic, df)), df
+
+
+def _check_same_method(larger: Fitted, smaller: Fitted) -> None:
+    first, second = larger.problem, smaller.problem
+    if first.options.ties != second.options.ties:
+        raise CcoxError("The fits treat ties differently. Refit them with the same `ties`.")
+    both = all(p.design.predictors.bounds is not None for p in (first, second))
+    differ = first.options.estimator != second.options.estimator
+    if first.is_full_likelihood != second.is_full_likelihood or (both and differ):
+        raise CcoxError(
+            "The fits use different estimators, whose likelihoods cannot be compared. Refit with "
+            f"the same one. {_USE_ANOVA}"
+        )
+
+
+def _check_same_rows(big: Design, small: Design) -> None:
+    if len(big) != len(small):
+        raise CcoxError(
+            f"The fits use different rows ({len(big):,} and {len(small):,}); `dropped` says why. "
+            f"Refit both to the rows they share. {_USE_ANOVA}"
+        )
+    parts = {
+        "rows or outcomes": [(d.start, d.stop, d.event) for d in (big, small)],
+        "weights": [(np.ones(len(d)) if d.weights is None else d.weights,) for d in (big, small)],
+    }
+    differing = [name for name, (first, second) in parts.items() if not _equal(first, second)]
+    strata = [_strata(design) for design in (big, small)]
+    if (
+        len({int(combine_codes(keys, len(big)).max()) for keys in (strata[:1], strata[1:], strata)})
+        > 1
+    ):
+        differing.append("strata")
+    if differing:
+        raise CcoxError(f"The fits have different {differing[0]}. Refit both to the same table.")
+
+
+def _check_same_curve(larger: Fitted, smaller: Fitted, big: Design, small: Design) -> None:
+    if small.predictors.bounds is None:
+        return
+    same = big.predictors.bounds is not None and _equal(
+        astuple(big.bounds)[:2], astuple(small.bounds)[:2]
+    )
+    curves = [
+        () if fit.problem.curve is None else astuple(fit.problem.curve) for fit in (larger, smaller)
+    ]
+    if not (same and larger.problem.options == smaller.problem.options and _equal(*curves)):
+        raise CcoxError(
+            "The fits have different censored covariates or curves. Refit with the same cens() "
+            "term, rows, curve, given and tail."
+        )
+
+
+def _equal(first: tuple[Array | None, ...], second: tuple[Array | None, ...]) -> bool:
+    return all(
+        a is b if a is None or b is None else a.shape == b.shape and np.allclose(a, b, 1e-10, 0)
+        for a, b in zip(first, second, strict=True)
+    )
+
+
+def _strata(design: Design) -> Array:
+    codes = design.predictors.strata
+    return np.zeros(len(design), dtype=np.intp) if codes is None else codes
+
+
+def _spans(big: Design, small: Design) -> bool:
+    """Whether the smaller design, and any change of offset, is a combination of the larger's."""
+    offsets = [0 if d.predictors.offset is None else d.predictors.offset for d in (big, small)]
+    have = _within_strata(_columns(big), _strata(big))
+    need = _within_strata(
+        np.vstack([_columns(small), np.zeros(len(big)) + offsets[0] - offsets[1]]), _strata(big)
+    )
+    residual = need.T - have.T @ np.linalg.lstsq(have.T, need.T, rcond=None)[0]
+    return bool((np.linalg.norm(residual, axis=0) < 1e-6).all())
+
+
+def _columns(design: Design) -> Array:
+    """The design, with any one legitimate value standing in for each censored one."""
+    bounds = design.predictors.bounds
+    if bounds is None:
+        return design.matrix_at(None)
+    known = np.isfinite(bounds.upper)
+    return design.matrix_at(
+        np.where(known, bounds.recorded, np.resize(bounds.recorded[known], len(known)))
+    )
+
+
+def _within_strata(matrix: Array, strata: Array) -> Array:
+    sizes = np.bincount(strata).clip(1)
+    centred = matrix - (sum_by(strata, matrix, len(sizes)) / sizes)[:, strata]
+    length = np.linalg.norm(centred, axis=1, keepdims=True)
+    return centred / np.maximum(
+        length, 1e-8 * np.linalg.norm(matrix, axis=1, keepdims=True) + 1e-300
+    )

@@ -1,0 +1,100 @@
+"""The covariance of the coefficients: from the model, the sandwich, or the bootstrap."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ccox.arrays import Array, sum_by
+from ccox.design import Design
+from ccox.errors import CcoxError, check_choice
+from ccox.estimators.base import Problem
+from ccox.inference.bootstrap import DEFAULT_REPS, bootstrap
+from ccox.likelihood.newton import Solution, invert
+from ccox.options import Resampling, check_progress
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """`description` is for the summary's header, and `doubts` for its notes and a warning."""
+
+    matrix: Array
+    kind: str
+    description: str
+    doubts: list[str] = field(default_factory=list)
+
+
+def has_fractional_weights(design: Design) -> bool:
+    return design.weights is not None and bool((design.weights % 1).any())
+
+
+def assumes_too_much(design: Design) -> bool:
+    """Whether clusters or sampling weights make the likelihood's own tests invalid."""
+    return design.cluster is not None or has_fractional_weights(design)
+
+
+def choose_covariance(
+    design: Design, cov_type: str | None, progress: bool | None, **resampling: Any
+) -> tuple[str, Resampling | None]:
+    """Settle the kind of covariance, and refuse options that would have no effect."""
+    kind = (
+        cov_type if cov_type is not None else "robust" if assumes_too_much(design) else "nonrobust"
+    )
+    check_choice("cov_type", kind, ("nonrobust", "robust", "bootstrap"))
+    check_progress(progress)
+    if kind == "nonrobust" and design.cluster is not None:
+        raise CcoxError(
+            'cov_type="nonrobust" would ignore cluster(). Remove one of them; to name subjects '
+            "without changing the standard errors, use `id`."
+        )
+    given = {name: value for name, value in resampling.items() if value is not None}
+    if kind == "bootstrap":
+        return kind, Resampling(**{"reps": DEFAULT_REPS, **given}, progress=progress)
+    for name in given:
+        if (name, given[name]) != ("n_jobs", 1):
+            raise CcoxError(
+                f'{name} is for resampling. Add cov_type="bootstrap", or remove {name}.'
+            )
+    return kind, None
+
+
+def unit_scores(problem: Problem, params: Array) -> Array:
+    """(p, units) the weighted score residuals, summed within each independent unit."""
+    scores, units = problem.score_residuals(params), problem.design.units
+    if problem.sets.weights is not None:
+        scores *= problem.sets.weights
+    if units is None:
+        return scores
+    present, codes = np.unique(units[problem.rows], return_inverse=True)
+    return sum_by(codes, scores, len(present))
+
+
+def covariance(
+    problem: Problem, solution: Solution, kind: str, plan: Resampling | None
+) -> Covariance:
+    design, model_based = problem.design, invert(solution.information)
+    if kind == "nonrobust":
+        return Covariance(model_based, kind, "model-based")
+    unit = "rows" if design.units is None else "subjects" if design.cluster is None else "clusters"
+    units = (
+        len(problem.rows) if design.units is None else len(np.unique(design.units[problem.rows]))
+    )
+    if units <= len(solution.params):
+        raise CcoxError(
+            f"{units} {unit} cannot give a {kind} covariance for {len(solution.params)} "
+            "coefficients. With so few, use strata() or a factor in place of cluster()."
+        )
+    doubts = []
+    if unit == "clusters" and units < 20:
+        doubts.append(f"With only {units} clusters, {kind} standard errors tend to be too small.")
+    if plan is None:
+        influence = model_based @ unit_scores(problem, solution.params)
+        description = f"robust sandwich, taking {units:,} {unit} as independent"
+        return Covariance(influence @ influence.T, kind, description, doubts)
+    draws = bootstrap([(design, problem.options)], plan)
+    if len(draws.params) < max(2, plan.reps / 2):
+        raise CcoxError(f'{draws.failure_note()[0]} Use cov_type="robust", or a simpler model.')
+    deviations = draws.params - draws.params.mean(axis=0)
+    description = f"bootstrap of {unit}, {len(deviations):,} replicates, seed {draws.plan.seed}"
+    matrix = deviations.T @ deviations / (len(deviations) - 1)
+    return Covariance(matrix, kind, description, doubts + draws.failure_note())

@@ -1,0 +1,123 @@
+"""Plots over time: predicted survival, and Schoenfeld residuals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.interpolate import CubicSpline
+
+from ccox.arrays import Array
+from ccox.errors import CcoxError, suggest
+from ccox.formula.encoder import Encoder
+from ccox.inference.fitted import Fitted
+from ccox.inference.hypotheses import time_scale
+from ccox.inference.residuals import scaled_schoenfeld
+from ccox.report.document import percent
+from ccox.report.style import GREY, colour, literal, one_or_all, panels, series
+
+
+def patient_labels(
+    frame: pd.DataFrame, encoder: Encoder, labels: Sequence[str] | None
+) -> list[str]:
+    if not 0 < len(frame) <= 12:
+        raise CcoxError(
+            f"A plot can show 1 to 12 curves, and newdata has {len(frame):,} rows. Choose a few."
+        )
+    if labels is not None and (isinstance(labels, str) or len(labels) != len(frame)):
+        raise CcoxError(
+            f"labels must be a list of {len(frame)} names, one for each row of newdata."
+        )
+    if labels is not None or all(isinstance(label, str) for label in frame.index):
+        return list(frame.index if labels is None else labels)
+    used = [name for name in encoder.memory.columns if name in frame]
+    shown = frame[[name for name in used if frame[name].nunique(dropna=False) > 1] or used]
+    return [
+        ", ".join(
+            f"{name} = {f'{x:.4g}' if isinstance(x, float) else x}" for name, x in row.items()
+        )
+        or "all"
+        for _, row in shown.astype(object).iterrows()
+    ]
+
+
+def survival_plot(
+    table: pd.DataFrame, labels: Sequence[str], time: str, alpha: float, ax: Any
+) -> Any:
+    """`table` is that of predict_survival, with the same times for each of `labels`."""
+    (ax,) = panels(ax, 1, (6.4, 4.2))
+    points = len(table) // len(labels)
+    for k, label in enumerate(labels):
+        curve = table.iloc[k * points : (k + 1) * points].sort_values("time")
+        label = label if curve["survival"].notna().any() else f"{label} (no prediction)"
+        ax.step(
+            curve["time"], curve["survival"], where="post", label=literal(label, 60), **series(k)
+        )
+        ax.fill_between(
+            curve["time"],
+            curve["lower"],
+            curve["upper"],
+            step="post",
+            color=colour(k),
+            alpha=0.15,
+            linewidth=0,
+        )
+    ax.set(xlabel=f"Time ({literal(time)})", ylim=(0, 1.02), xlim=(table["time"].min(), None))
+    ax.set_ylabel(f"Survival, with {percent(1 - alpha)} pointwise band")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def schoenfeld_plot(fit: Fitted, terms: str | Sequence[str] | None, transform: str, ax: Any) -> Any:
+    """Each coefficient's scaled residuals against time, with a smooth and its 95% band."""
+    columns, sets = fit.dataset.design.columns, fit.problem.sets
+    known = columns.by_term() | {name: [k] for k, name in enumerate(columns.names)}
+    chosen: list[int] = []
+    for term in columns.names if terms is None else [terms] if isinstance(terms, str) else terms:
+        if term not in known:
+            raise CcoxError(f"The model has no term `{term}`. {suggest(term, known)}")
+        chosen += known[term]
+    if not chosen:
+        raise CcoxError("A model with no covariates has no residuals to plot.")
+    clock, times = time_scale(sets, transform)[sets.event_slot], sets.stop[sets.events]
+    residuals, weights = scaled_schoenfeld(fit, by_weight=True), sets.event_weights[sets.events]
+    marks = np.unique([float(f"{t:.2g}") for t in np.quantile(times, np.linspace(0.02, 0.98, 5))])
+    axes = panels(ax, len(chosen), (4.2, 3.2))
+    for panel, k in zip(axes, chosen, strict=True):
+        panel.scatter(
+            clock, residuals[k], s=6, color=GREY, alpha=0.3, linewidths=0, rasterized=True
+        )
+        if len(np.unique(clock)) > 4:
+            grid, smooth, error = _smooth(clock, residuals[k], weights)
+            margin = stats.norm.isf(0.025) * error
+            panel.fill_between(
+                grid, smooth - margin, smooth + margin, color=colour(0), alpha=0.25, linewidth=0
+            )
+            panel.plot(grid, smooth, color=colour(0), label="smooth")
+        panel.axhline(fit.params[k], label="fitted", linewidth=1.2, **series(1))
+        if transform != "identity":
+            panel.set_xticks(
+                np.interp(marks, np.sort(times), np.sort(clock)), [f"{t:g}" for t in marks]
+            )
+        time = fit.dataset.encoder.formula.outcome.stop.label
+        panel.set(
+            xlabel=f"Time ({literal(time)}), {transform} scale", ylabel="Coefficient at that time"
+        )
+        panel.set_title(literal(columns.names[k]), fontsize="medium")
+    axes[0].legend(fontsize="small")
+    return one_or_all(axes)
+
+
+def _smooth(x: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """A natural cubic spline with four knots, fitted by least squares, and its standard error."""
+    knots = np.quantile(np.unique(x), np.linspace(0, 1, 4))
+    spline, grid = (
+        CubicSpline(knots, np.eye(4), bc_type="natural"),
+        np.linspace(x.min(), x.max(), 100),
+    )
+    basis, at = spline(x), spline(grid)
+    solver = np.linalg.solve((basis.T * weights) @ basis, basis.T * weights)
+    coef = solver @ y
+    spread = solver * (y - basis @ coef)
+    return grid, at @ coef, np.sqrt(((at @ (spread @ spread.T)) * at).sum(axis=1))

@@ -1,0 +1,214 @@
+"""Write a report's blocks as text, HTML, LaTeX, Markdown or CSV. Users' text stays text."""
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+
+from tabulate import tabulate
+
+from ccox.report.document import Block, Cell, Number, Prose, Table, text_of
+
+WIDTH = 80
+
+
+def _cells(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+    return [[escape(text_of(cell)) for cell in row] for row in table.rows]
+
+
+def _alignment(table: Table) -> list[str]:
+    """Columns that hold numbers go to the right."""
+    columns = zip(*table.rows, strict=True)
+    return ["right" if any(isinstance(c, Number) for c in column) else "left" for column in columns]
+
+
+def _tabulate(table: Table, rows: list[list[str]], header: list[str], style: str) -> str:
+    return tabulate(rows, header, style, colalign=_alignment(table), disable_numparse=True)
+
+
+def _printable(text: str) -> str:
+    """Control characters in a level's name must not move the cursor or break a row."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+
+
+def _wrap(text: str, first: str = "") -> str:
+    lines = [
+        textwrap.wrap(_printable(line), WIDTH - len(first), break_on_hyphens=False)
+        for line in text.split("\n")
+    ]
+    return first + f"\n{' ' * len(first)}".join(part for line in lines for part in line)
+
+
+def as_text(title: str, blocks: Sequence[Block]) -> str:
+    parts = [
+        _text_table(block) if isinstance(block, Table) else _text_prose(block) for block in blocks
+    ]
+    return (f"{_wrap(title)}\n{'=' * WIDTH}\n" if title else "") + "\n\n".join(parts)
+
+
+def _text_prose(prose: Prose) -> str:
+    if prose.listed:
+        items = [_wrap(text, f"[{k}] ") for k, text in enumerate(prose.paragraphs, 1)]
+    else:
+        items = ["\n\n".join(map(_wrap, prose.paragraphs))]
+    return "\n".join(filter(None, [prose.heading, *items]))
+
+
+def _text_table(table: Table) -> str:
+    caption = [_wrap(table.caption)] if table.caption else []
+    if not table.header:
+        pairs = _cells(table, str)
+        width = max(len(name) for name, _ in pairs) + 2
+        return "\n".join(caption + [_wrap(value, name.ljust(width)) for name, value in pairs])
+    header, *rows = [list(map(_printable, table.header)), *_cells(table, _printable)]
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    gaps = len(widths) - 1
+    gap = 1 if gaps <= WIDTH - sum(widths) < 2 * gaps or sum(widths[1:]) + 2 * gaps > WIDTH else 2
+    room = min(widths[0], max(len(header[0]), WIDTH - sum(widths[1:]) - gap * gaps))
+    pads = [str.rjust if side == "right" else str.ljust for side in _alignment(table)]
+
+    def line(cells: list[str]) -> str:
+        # A label with no room gets a line to itself, so that the numbers stay in view.
+        above, label = (f"{_wrap(cells[0])}\n", "") if len(cells[0]) > room else ("", cells[0])
+        rest = (
+            pad(cell, width)
+            for pad, cell, width in zip(pads[1:], cells[1:], widths[1:], strict=True)
+        )
+        return above + (" " * gap).join([label.ljust(room), *rest]).rstrip()
+
+    rule = "-" * (room + sum(widths[1:]) + gap * gaps)
+    return "\n".join([*caption, line(header), rule, *map(line, rows)])
+
+
+def as_html(title: str, blocks: Sequence[Block]) -> str:
+    # The classes keep MathJax from reading dollar signs in names as mathematics.
+    parts = ['<div class="ccox tex2jax_ignore mathjax_ignore" style="max-width:52em">']
+    parts += [f"<p><strong>{html.escape(title)}</strong></p>"] if title else []
+    for block in blocks:
+        if isinstance(block, Table):
+            parts.append(_html_table(block))
+            continue
+        parts += [f"<p><strong>{html.escape(block.heading)}</strong></p>"] if block.heading else []
+        tag = "li" if block.listed else "p"
+        items = "\n".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in block.paragraphs)
+        parts.append(f"<ol>\n{items}\n</ol>" if block.listed else items)
+    return "\n".join([*parts, "</div>"])
+
+
+def _html_table(table: Table) -> str:
+    def row(cells: Sequence[str], tags: Sequence[str]) -> str:
+        style = "padding:0.2em 0.7em;vertical-align:top;text-align:"
+        items = zip(cells, tags, _alignment(table), strict=True)
+        return f"""<tr>{"".join(f'<{t} style="{style}{side}">{c}</{t}>' for c, t, side in items)}</tr>"""
+
+    rows = _cells(table, lambda text: html.escape(text).replace("\n", "<br>"))
+    tags = ["td" if table.header else "th"] + ["td"] * (len(rows[0]) - 1)
+    parts = [f"<p>{html.escape(table.caption)}</p>"] if table.caption else []
+    parts.append('<table style="border-collapse:collapse;margin:0 0 1em 0;table-layout:auto">')
+    if table.header:
+        header = row(list(map(html.escape, table.header)), ["th"] * len(tags))
+        parts.append(f'<thead style="border-bottom:1px solid">{header}</thead>')
+    return "\n".join([*parts, "<tbody>", *(row(cells, tags) for cells in rows), "</tbody></table>"])
+
+
+_LATEX = {
+    **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+}
+
+
+def _latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(c, c) for c in _printable(text.replace("\n", "; ")))
+    return re.sub(r"^-(?=\d)", "$-$", escaped.replace("--", "-{}-"))
+
+
+def as_latex(title: str, blocks: Sequence[Block]) -> str:
+    """A fragment for a document that loads booktabs."""
+    parts = [rf"\noindent\textbf{{{_latex(title)}}}"] if title else []
+    for block in blocks:
+        if isinstance(block, Prose):
+            parts += [rf"\noindent\textbf{{{_latex(block.heading)}}}"] if block.heading else []
+            marks = (f"({k}) " * block.listed for k in range(1, len(block.paragraphs) + 1))
+            parts += [
+                rf"\noindent {mark}{_latex(text)}"
+                for mark, text in zip(marks, block.paragraphs, strict=True)
+            ]
+            continue
+        columns = (
+            "".join(side[0] for side in _alignment(block)) if block.header else r"lp{0.7\linewidth}"
+        )
+        lines = [" & ".join(row) + r" \\" for row in _cells(block, _latex)]
+        if block.header:
+            lines = [" & ".join(map(_latex, block.header)) + r" \\", r"\midrule", *lines]
+        body = [
+            rf"\noindent{{\small\begin{{tabular}}{{@{{}}{columns}@{{}}}}",
+            r"\toprule",
+            *lines,
+            r"\bottomrule",
+            r"\end{tabular}}",
+        ]
+        parts += [rf"\noindent {_latex(block.caption)}\nopagebreak"] if block.caption else []
+        parts.append("\n".join(body))
+    return "\n\n\\medskip\n".join(parts) + "\n"
+
+
+def _markdown(text: str) -> str:
+    escaped = re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", _printable(text.replace("\n", "; ")))
+    return html.escape(escaped, quote=False)
+
+
+def as_markdown(title: str, blocks: Sequence[Block]) -> str:
+    parts = [f"**{_markdown(title)}**"] if title else []
+    for block in blocks:
+        if isinstance(block, Table):
+            parts += [_markdown(block.caption)] if block.caption else []
+            header = list(map(_markdown, block.header)) or ["", ""]
+            parts.append(_tabulate(block, _cells(block, _markdown), header, "pipe"))
+            continue
+        parts += [f"**{_markdown(block.heading)}**"] if block.heading else []
+        texts = list(map(_markdown, block.paragraphs))
+        parts += (
+            ["\n".join(f"{k}. {text}" for k, text in enumerate(texts, 1))]
+            if block.listed
+            else texts
+        )
+    return "\n\n".join(parts) + "\n"
+
+
+def _spreadsheet(cell: Cell) -> str:
+    """Numbers in full. Text that a spreadsheet would run as a formula gets a leading quote."""
+    if isinstance(cell, Number):
+        return "" if math.isnan(cell.value) else f"{cell.value:.15g}"
+    text = _printable(cell.replace("\n", "; "))
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def as_csv(title: str, blocks: Sequence[Block]) -> str:
+    """The blocks one under another, with an empty row between them."""
+    sections: list[list[Sequence[Cell]]] = [[[title]]] if title else []
+    for block in blocks:
+        if isinstance(block, Table):
+            sections.append([*filter(any, ([block.caption], block.header)), *block.rows])
+        else:
+            sections.append([[text] for text in (block.heading, *block.paragraphs) if text])
+    out = io.StringIO()
+    for k, rows in enumerate(sections):
+        csv.writer(out, lineterminator="\n").writerows(
+            [[]] * (k > 0) + [list(map(_spreadsheet, row)) for row in rows]
+        )
+    return out.getvalue()

@@ -1,0 +1,53 @@
+"""What all the plots share. matplotlib is imported only when one is drawn."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from ccox.errors import CcoxError
+
+#: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = "os^Dv<>P"
+LINES = ("-", "--", "-.", ":")
+GREY = "#666666"
+
+
+def colour(k: int) -> str:
+    return COLOURS[k % len(COLOURS)]
+
+
+def series(k: int) -> dict[str, Any]:
+    """Colour and dash for the k-th line, so that it also reads in black and white."""
+    return {"color": colour(k), "linestyle": LINES[k % len(LINES)]}
+
+
+def panels(ax: Any, number: int, size: tuple[float, float], columns: int = 3) -> list[Any]:
+    """`number` axes: the user's, or those of a new figure with panels of `size` inches."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        columns = min(columns, number)
+        rows = -(-number // columns)
+        figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(number)]
+    else:
+        axes = list(np.ravel(ax))
+        if len(axes) != number:
+            raise CcoxError(
+                f"This plot has {number} panels, so ax must hold {number} axes; got {len(axes)}."
+            )
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def one_or_all(axes: list[Any]) -> Any:
+    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+
+
+def literal(text: object, width: int = 40) -> str:
+    """Users' text, wrapped, and kept from being read as mathematics or as a hidden label."""
+    wrapped = "\n".join(textwrap.wrap(str(text), width, break_on_hyphens=False))
+    return (" " if wrapped.startswith("_") else "") + wrapped.replace("$", r"\$")
