@@ -1,0 +1,182 @@
+"""Several estimators, fitted to each replicate of a study."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ccox import arguments
+from ccox.arrays import Array
+from ccox.covariate.bounds import Bounds
+from ccox.design import Design
+from ccox.errors import CcoxError, check_choice, count, listing
+from ccox.estimators.table import check_options, prepare
+from ccox.formula.build import RowOptions, build
+from ccox.formula.syntax import Formula, parse_formula
+from ccox.inference.variance import choose_covariance, covariance
+from ccox.options import Options
+
+FULL_DATA = "full-data"
+PAPER_ESTIMATORS = ("weighted", "conditional-mean", "complete-case")
+
+
+class Estimate(NamedTuple):
+    names: tuple[str, ...]
+    coef: Array
+    se: Array
+
+
+#: For each estimator, its estimate or the reason that it has none.
+Outcome = list[Estimate | str]
+
+
+@dataclass(frozen=True)
+class _Member:
+    options: Options
+    rows: RowOptions
+    cov_type: str | None
+    uses_truth: bool
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A parsed formula and checked options, so that a replicate costs only its arithmetic."""
+
+    formula: Formula
+    members: dict[str, _Member]
+    variables: Mapping[str, Any]
+    true_value: str | None
+
+    @classmethod
+    def assemble(
+        cls,
+        text: str,
+        estimators: Any,
+        options: Mapping[str, Any],
+        context: Mapping[str, Any] | None,
+        true_value: str | None = None,
+    ) -> "Panel":
+        formula, members = parse_formula(text), {}
+        if estimators is None:
+            estimators = [FULL_DATA] * (true_value is not None) + list(PAPER_ESTIMATORS)
+            estimators = estimators if formula.censoring else {"cox": {}}
+        known = (*arguments.MODEL, *arguments.ROWS, "cov_type")
+        for label, plan in arguments.expand_estimators(
+            estimators, options, known, [FULL_DATA]
+        ).items():
+            uses_truth = plan["estimator"] == FULL_DATA
+            if uses_truth and true_value is None:
+                raise CcoxError(
+                    '"full-data" needs the true covariate. Name its column, as in '
+                    'Scenario(sample, formula, truth, true_value="w").'
+                )
+            if plan.get("cov_type") is not None:
+                check_choice("cov_type (in a study)", plan["cov_type"], ("nonrobust", "robust"))
+            model = arguments.pick(plan, arguments.MODEL) | (
+                {"estimator": "naive"} if uses_truth else {}
+            )
+            rows = RowOptions(**arguments.pick(plan, arguments.ROWS))
+            if not all(value is None or isinstance(value, str) for value in vars(rows).values()):
+                raise CcoxError(
+                    "In a study, weights, subset and id must name columns: the rows change."
+                )
+            members[label] = _Member(
+                check_options(formula.censoring, **model), rows, plan.get("cov_type"), uses_truth
+            )
+        # Only the names in use go to the workers, not everything the caller has.
+        spelt = " ".join(
+            [text, *(str(part) for m in members.values() for part in (m.options.given, m.rows))]
+        )
+        variables = {
+            name: value
+            for name, value in arguments.variables(context).items()
+            if _mentions(spelt, name)
+        }
+        return cls(formula, members, variables, true_value)
+
+    def design(self, frame: pd.DataFrame, member: _Member) -> Design:
+        return build(self.formula, frame, member.options, member.rows, self.variables).design
+
+    def fit(self, frame: pd.DataFrame) -> Outcome:
+        """Fit every estimator. Those that read the table alike share one design."""
+        designs: dict[object, Design] = {}
+        outcome: Outcome = []
+        for member in self.members.values():
+            key = (member.rows, member.options.given, member.options.given and member.options.curve)
+            try:
+                if key not in designs:
+                    designs[key] = self.design(frame, member)
+                design = (
+                    self._with_truth(designs[key], frame) if member.uses_truth else designs[key]
+                )
+                outcome.append(_estimate(design, member))
+            except CcoxError as error:
+                outcome.append(str(error))
+        return outcome
+
+    def _with_truth(self, design: Design, frame: pd.DataFrame) -> Design:
+        if self.true_value not in frame:
+            raise CcoxError(
+                f"The sample has no column `{self.true_value}` with the true covariate."
+            )
+        values = design.bounds.sign * frame[self.true_value].to_numpy(float)[design.positions]
+        bounds = Bounds(values, values, design.bounds.kind)
+        return replace(design, predictors=replace(design.predictors, bounds=bounds))
+
+    def tabulate(self, outcomes: Sequence[Outcome]) -> pd.DataFrame:
+        """One row for each replicate, estimator and term. A failed fit keeps its rows."""
+        seen = Counter(
+            fit.names for outcome in outcomes for fit in outcome if not isinstance(fit, str)
+        )
+        if not seen:
+            raise CcoxError(f"Every fit failed. The first: {outcomes[0][0]}")
+        names = max(seen, key=lambda names: (len(names), seen[names]))
+        values, errors = np.full((2, len(outcomes) * len(self.members), len(names)), np.nan), []
+        for k, fit in enumerate(fit for outcome in outcomes for fit in outcome):
+            if not isinstance(fit, str) and fit.names != names:
+                fit = (
+                    f"The sample has no rows for {listing(n for n in names if n not in fit.names)}."
+                )
+            if not isinstance(fit, str):
+                values[:, k] = fit.coef, fit.se
+            errors.append(fit if isinstance(fit, str) else "")
+        levels = {"replicate": range(len(outcomes)), "estimator": list(self.members), "term": names}
+        table = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(
+            index=False
+        )
+        coef, se = values.reshape(2, -1)
+        log_p = np.log(2) + stats.norm.logsf(np.abs(coef / se))
+        error = np.array(errors, dtype=object).repeat(len(names))
+        return table.assign(
+            coef=coef, se=se, pvalue=np.exp(log_p), log10_p=log_p / np.log(10), error=error
+        )
+
+
+def _mentions(text: str, name: str) -> bool:
+    return name in text and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) is not None
+
+
+def _estimate(design: Design, member: _Member) -> Estimate:
+    problem = prepare(design, member.options)
+    solution = problem.solve()
+    if solution.trouble:
+        raise CcoxError(solution.trouble)
+    cov = covariance(problem, solution, *choose_covariance(design, member.cov_type, False))
+    return Estimate(design.columns.names, solution.params, np.sqrt(cov.matrix.diagonal()))
+
+
+def failure_notes(replicates: pd.DataFrame) -> list[str]:
+    """For each estimator with failures: how many, and the commonest reason."""
+    failed = replicates[
+        (replicates["error"] != "") & (replicates["term"] == replicates["term"].iloc[0])
+    ]
+    return [
+        f"{label}: {count(len(errors), 'fit')} failed, and the measures describe the rest. "
+        f"The commonest reason: {errors.mode().iloc[0]}"
+        for label, errors in failed.groupby("estimator", sort=False)["error"]
+    ]

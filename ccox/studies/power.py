@@ -1,0 +1,141 @@
+"""Power against sample size."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.optimize import isotonic_regression
+
+from ccox.errors import CcoxError, check_count, check_share
+from ccox.options import Resampling
+from ccox.report.document import Block, Cell, Number, Table, fixed, percent
+from ccox.report.fits import notes_block
+from ccox.report.studies import power_plot
+from ccox.report.summary import Report, Summarised
+from ccox.studies.panel import failure_notes
+from ccox.studies.simulation import Scenario, measures, simulate
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PowerStudy(Summarised):
+    """What `power_study` returns.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By estimator, term and `n`: `power`, `power_mcse` and `failed`.
+    seed : int
+    """
+
+    table: pd.DataFrame
+    seed: int | None
+    _alpha: float
+    _notes: list[str]
+
+    def sample_size(self, power: float = 0.8) -> pd.Series:
+        """The n at which each estimator and term reaches `power`; NaN outside the sizes studied.
+
+        It interpolates the probit of power against √n, on which scales power is nearly straight.
+        """
+        check_share("power", power)
+        curves = self.table["power"].groupby(["estimator", "term"], sort=False)
+        return curves.apply(lambda curve: _crossing(curve.dropna(), power)).rename("n")
+
+    def summary(self) -> Report:
+        """Power by size for each term, with the size that gives 80%."""
+        blocks: list[Block] = [Table([["Level", percent(self._alpha)], ["Seed", str(self.seed)]])]
+        needed, sizes = self.sample_size(), self.table.index.unique("n")
+        for term, part in self.table["power"].groupby(level="term", sort=False):
+            rows: list[list[Cell]] = []
+            for label, curve in part.groupby(level="estimator", sort=False):
+                beyond = f"<{sizes[0]}" if curve.iloc[0] >= 0.8 else f">{sizes[-1]}"
+                n = needed[label, term]
+                rows.append(
+                    [
+                        label,
+                        *(fixed(p, 3) for p in curve),
+                        Number(beyond, n) if np.isnan(n) else fixed(n, 0),
+                    ]
+                )
+            blocks.append(Table(rows, ["", *(f"n={n}" for n in sizes), "n for 80%"], term))
+        note = f"Monte Carlo standard errors are at most {self.table['power_mcse'].max():.2g}."
+        return Report("Power study", [*blocks, notes_block([*self._notes, note])])
+
+    def plot(self, terms: Any = None, ax: Any = None) -> Any:
+        """Power curves, a panel for each term. Returns the axes."""
+        return power_plot(self.table, self._alpha, terms, ax)
+
+
+def _crossing(curve: pd.Series, power: float) -> float:
+    if curve.empty:
+        return np.nan
+    rising = isotonic_regression(curve.to_numpy()).x
+    if not rising[0] <= power <= rising[-1]:
+        return np.nan
+    after = int(rising.searchsorted(power))
+    pair = slice(max(after - 1, 0), after + 1)
+    edge = min(power, 1 - power, 0.002) / 2
+    probits = stats.norm.ppf(rising[pair].clip(edge, 1 - edge))
+    roots = np.sqrt(curve.index.get_level_values("n")[pair])
+    return math.ceil(np.interp(stats.norm.ppf(power), probits, roots) ** 2 - 1e-9)
+
+
+def check_sizes(sizes: Any) -> list[int]:
+    listed = list(sizes) if isinstance(sizes, Iterable) else [sizes]
+    for size in listed or [None]:
+        check_count("Each of sizes", size, 2)
+    return sorted(set(map(int, listed)))
+
+
+def power_study(
+    scenario: Callable[[int], Scenario],
+    sizes: Iterable[int],
+    estimators: Any = None,
+    reps: int = 1000,
+    *,
+    alpha: float = 0.05,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> PowerStudy:
+    """Simulate the power of each Wald test at several sample sizes.
+
+    Parameters
+    ----------
+    scenario : callable
+        Gives the `Scenario` for a sample size, as ``scenarios.uniform_covariate`` does.
+    sizes : list of int
+    estimators, reps, alpha, seed, n_jobs, progress, **options
+        As in `simulation_study`; `reps` is for each size.
+
+    Returns
+    -------
+    PowerStudy
+        With `table`, `seed`, `sample_size(power)`, `summary()` and `plot()`.
+
+    Examples
+    --------
+    >>> from ccox import power_study, scenarios
+    >>> study = power_study(scenarios.uniform_covariate, [60, 300], ["weighted"], reps=50, seed=1)
+    >>> bool(60 < study.sample_size(0.8)["weighted", "cens(z, observed)"] < 300)
+    True
+    """
+    check_share("alpha", alpha)
+    if not callable(scenario):
+        raise CcoxError(
+            "power_study() needs a function from n to a Scenario, such as scenarios.uniform_covariate."
+        )
+    plan, sizes = Resampling(reps, seed, n_jobs, progress).seeded(), check_sizes(sizes)
+    runs = {n: simulate(scenario(n), estimators, plan, options, stream=n) for n in sizes}
+    table = pd.concat({n: measures(run, {}, alpha) for n, run in runs.items()}, names=["n"])
+    order = [(label, term, n) for label, term in table.droplevel("n").index.unique() for n in sizes]
+    table = table.reorder_levels(["estimator", "term", "n"]).reindex(order)[
+        ["power", "power_mcse", "failed"]
+    ]
+    notes = [f"At n = {n}, {note}" for n, run in runs.items() for note in failure_notes(run)]
+    return PowerStudy(table, plan.seed, alpha, notes)

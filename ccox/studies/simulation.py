@@ -1,0 +1,232 @@
+"""Simulation studies: bias, precision and coverage, with their Monte Carlo errors."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ccox.errors import CcoxError, check_share, suggest
+from ccox.formula.syntax import parse_formula
+from ccox.io.tables import as_frame
+from ccox.options import Resampling
+from ccox.parallel import replicate
+from ccox.report.document import Block, Table, coefficient, fixed, percent
+from ccox.report.fits import notes_block
+from ccox.report.studies import estimates_plot
+from ccox.report.summary import Report, Summarised
+from ccox.studies.panel import Outcome, Panel, failure_notes
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A way of simulating data, the model to fit, and the answer.
+
+    Parameters
+    ----------
+    sample : callable
+        Takes a ``numpy.random.Generator``, and returns a table drawn with that alone.
+    formula : str
+    truth : dict
+        True values, by coefficient name. Other coefficients get no bias or coverage.
+    true_value : str, optional
+        The column with the covariate before censoring, for the estimator ``"full-data"``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ccox import Scenario
+    >>> def sample(rng):
+    ...     w, limit = rng.uniform(0, 2, 200), rng.uniform(0, 4, 200)
+    ...     time = rng.exponential(np.exp(-0.5 * w))
+    ...     return {"time": time, "w": w, "z": np.minimum(w, limit), "seen": w <= limit}
+    >>> mine = Scenario(sample, "Surv(time, 1) ~ cens(z, seen)", {"cens(z, seen)": 0.5}, "w")
+    """
+
+    sample: Callable[[np.random.Generator], Any]
+    formula: str
+    truth: Mapping[str, float]
+    true_value: str | None = None
+
+    def __post_init__(self) -> None:
+        parse_formula(self.formula)
+        if not callable(self.sample) or not isinstance(self.truth, Mapping):
+            raise CcoxError(
+                "Scenario needs a function of a random generator, a formula, and a dict of true values."
+            )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SimulationStudy(Summarised):
+    """What `simulation_study` returns.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By estimator and term: `truth`, `mean`, `bias`, `emp_se`, `mean_se`, `mse`, `coverage`,
+        `power` and `failed`, and Monte Carlo standard errors in columns ending ``_mcse``.
+    replicates : pandas.DataFrame
+        Every `coef`, `se`, `pvalue`, `log10_p` and `error`, by `replicate`, `estimator` and `term`.
+    seed : int
+    """
+
+    table: pd.DataFrame
+    replicates: pd.DataFrame
+    seed: int | None
+    _alpha: float
+
+    def summary(self) -> Report:
+        """A table for each term, and any failures."""
+        facts = [["Replicates", f"{self.replicates['replicate'].nunique():,}, seed {self.seed}"]]
+        blocks: list[Block] = [Table(facts)]
+        measures = {
+            "mean": 3,
+            "bias": 3,
+            "emp_se": 3,
+            "mean_se": 3,
+            "mse": 3,
+            "coverage": 3,
+            "power": 3,
+            "failed": 0,
+        }
+        for term, part in self.table.groupby(level="term", sort=False):
+            extra = int(
+                np.clip(np.nan_to_num(-1 - np.floor(np.log10(part["mean_se"].min()))) - 1, 0, 6)
+            )
+            rows = [
+                [
+                    label,
+                    *(
+                        fixed(row[name], places + extra * (k < 5))
+                        for k, (name, places) in enumerate(measures.items())
+                    ),
+                ]
+                for (label, _), row in part.iterrows()
+            ]
+            truth = part["truth"].iloc[0]
+            caption = term if np.isnan(truth) else f"{term}, true value {coefficient(truth).text}"
+            blocks.append(Table(rows, ["", *measures], caption))
+        worst = self.table[["mean_mcse", "coverage_mcse", "power_mcse"]].max()
+        note = (
+            f"Intervals are {percent(1 - self._alpha)}. Monte Carlo standard errors are at most "
+            f"{worst.iloc[0]:.2g} for a mean, and {worst.iloc[1:].max():.2g} for coverage and power."
+        )
+        return Report(
+            "Simulation study", [*blocks, notes_block([*failure_notes(self.replicates), note])]
+        )
+
+    def plot(self, terms: Any = None, ax: Any = None) -> Any:
+        """Box plots of the estimates against the truth, a panel for each term. Returns the axes."""
+        return estimates_plot(
+            self.replicates, self.table["truth"].groupby("term").first(), terms, ax
+        )
+
+
+def simulate(
+    scenario: Scenario, estimators: Any, plan: Resampling, options: dict[str, Any], stream: int = 0
+) -> pd.DataFrame:
+    """The table of replicates."""
+    if not isinstance(scenario, Scenario):
+        raise CcoxError("Give a Scenario, such as scenarios.uniform_covariate(200).")
+    shared = {name: value for name, value in options.items() if name != "context"}
+    panel = Panel.assemble(
+        scenario.formula, estimators, shared, options.get("context"), scenario.true_value
+    )
+    return panel.tabulate(
+        replicate(partial(_one, scenario.sample, panel), plan, "Simulating", stream)
+    )
+
+
+def _one(
+    sample: Callable[[np.random.Generator], Any], panel: Panel, rng: np.random.Generator
+) -> Outcome:
+    return panel.fit(as_frame(sample(rng), "The scenario's sample"))
+
+
+def measures(replicates: pd.DataFrame, truth: Mapping[str, float], alpha: float) -> pd.DataFrame:
+    """The performance measures, with Monte Carlo errors as in Morris, White and Crowther (2019)."""
+    terms = replicates["term"].unique()
+    for term in truth:
+        if term not in terms:
+            raise CcoxError(
+                f"truth names `{term}`, which is not a coefficient. {suggest(term, terms)}"
+            )
+    true = replicates["term"].map(lambda term: truth.get(term, np.nan)).astype(float)
+    miss = replicates["coef"] - true
+    groups = replicates.assign(
+        truth=true,
+        mse=miss**2,
+        coverage=(miss.abs() <= stats.norm.isf(alpha / 2) * replicates["se"])
+        .astype(float)
+        .where(miss.notna()),
+        power=(replicates["pvalue"] < alpha).astype(float).where(replicates["coef"].notna()),
+    ).groupby(["estimator", "term"], sort=False)
+    columns = {
+        "mean": "coef",
+        "mean_se": "se",
+        "mse": "mse",
+        "coverage": "coverage",
+        "power": "power",
+    }
+    table = pd.DataFrame({name: groups[column].mean() for name, column in columns.items()})
+    table.insert(0, "truth", groups["truth"].first())
+    table.insert(2, "bias", table["mean"] - table["truth"])
+    table.insert(3, "emp_se", groups["coef"].std())
+    fitted = groups["coef"].count()
+    table["failed"] = groups.size() - fitted
+    errors = {f"{name}_mcse": groups[column].sem() for name, column in columns.items()}
+    errors |= {
+        "bias_mcse": errors["mean_mcse"],
+        "emp_se_mcse": table["emp_se"] / np.sqrt(2 * (fitted - 1).clip(lower=1)),
+    }
+    return table.assign(**errors)
+
+
+def simulation_study(
+    scenario: Scenario,
+    estimators: Any = None,
+    reps: int = 2000,
+    *,
+    alpha: float = 0.05,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> SimulationStudy:
+    """Fit several estimators to the same simulated replicates.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    estimators : list or dict, optional
+        As in `compare`, with ``"full-data"`` for the true covariate. By default that, weighted,
+        conditional-mean and complete-case.
+    reps : int
+    alpha : float
+        The level of the tests and intervals.
+    seed, n_jobs, progress
+        The results for a seed are the same for any `n_jobs` and any joblib backend.
+    **options
+        As in `ccox`. Each goes to the estimators that have a use for it.
+
+    Returns
+    -------
+    SimulationStudy
+        With `table`, `replicates`, `seed`, `summary()` and `plot()`.
+
+    Examples
+    --------
+    >>> from ccox import scenarios, simulation_study
+    >>> study = simulation_study(scenarios.uniform_covariate(200), ["weighted"], reps=50, seed=1)
+    >>> int(study.table["failed"].sum())
+    0
+    """
+    check_share("alpha", alpha)
+    plan = Resampling(reps, seed, n_jobs, progress).seeded()
+    replicates = simulate(scenario, estimators, plan, options)
+    return SimulationStudy(
+        measures(replicates, scenario.truth, alpha), replicates, plan.seed, alpha
+    )

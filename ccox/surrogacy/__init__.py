@@ -1,0 +1,1 @@
+"""Prentice's criteria for a surrogate endpoint."""

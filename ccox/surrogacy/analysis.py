@@ -1,0 +1,118 @@
+"""`prentice`: from one formula to a surrogacy report."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+from ccox import arguments
+from ccox.errors import CcoxError, check_share, warn
+from ccox.inference.bootstrap import DEFAULT_REPS
+from ccox.io.tables import as_frame
+from ccox.options import Resampling
+from ccox.surrogacy.criteria import criteria_table, explained
+from ccox.surrogacy.models import Trial
+from ccox.surrogacy.report import PrenticeReport
+
+
+def prentice(
+    formula: str,
+    data: Any,
+    treatment: str,
+    *,
+    alpha: float = 0.05,
+    margin: float | None = None,
+    landmark: float | None = None,
+    reps: int = DEFAULT_REPS,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    context: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> PrenticeReport:
+    """Check Prentice's criteria for the formula's ``cens()`` term as a surrogate endpoint.
+
+    Parameters
+    ----------
+    formula, data, context
+        As in `ccox`. The formula holds the surrogate, the treatment, and any adjustment
+        covariates and strata, which enter every model.
+    treatment : str
+        The treatment's column.
+    alpha : float
+        The level of each test.
+    margin : float, optional
+        A hazard ratio such as 1.25. The last criterion is then met only if the remaining
+        treatment effect is shown to lie between 1 / margin and margin.
+    landmark : float, optional
+        Also model progression by this time, among those alive after it.
+    reps, seed, n_jobs, progress
+        For the bootstrap interval of the proportion explained. ``reps=0`` leaves it out.
+    **options
+        As in `ccox`, such as `estimator` or `ties`.
+
+    Returns
+    -------
+    PrenticeReport
+        With `criteria`, `combined`, `pte`, `pte_interval`, `effects`, `failed`,
+        `time_dependent`, `landmark`, `fits`, `notes`, `summary()` and `plot()`.
+
+    Examples
+    --------
+    >>> from ccox import load_colon, prentice
+    >>> report = prentice("Surv(os, os_event) ~ cens(pfs, pfs_event) + trt", load_colon(), "trt",
+    ...                   reps=100, seed=1)
+    >>> report.criteria["met"].tolist()
+    [True, True, True, False]
+    """
+    arguments.check_keywords(options, [*arguments.EVERY, "alpha", "margin", "landmark"])
+    check_share("alpha", alpha)
+    if not isinstance(treatment, str):
+        raise CcoxError('treatment must be the name of a column, as in treatment="trt".')
+    for name, value in (("margin", margin), ("landmark", landmark)):
+        if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            raise CcoxError(f"{name} must be a positive number; got {value!r}.")
+    if margin is not None and (margin == 1 or alpha >= 0.5):
+        raise CcoxError(
+            "An equivalence test needs a margin other than 1, such as 1.25, and alpha below 0.5."
+        )
+    margin = None if margin is None else max(margin, 1 / margin)
+    plan = None if reps == 0 else Resampling(reps, seed, n_jobs, progress).seeded()
+    if options.get("cov_type") == "bootstrap":
+        options |= vars(Resampling(reps) if plan is None else plan)
+    trial = Trial(
+        formula,
+        as_frame(data),
+        treatment,
+        arguments.variables(context),
+        {"progress": progress, **options},
+    )
+
+    fits = {
+        "outcome": trial.outcome(),
+        "surrogate": trial.surrogate(),
+        "adjusted": trial.adjusted(),
+    }
+    try:
+        fits["time_dependent"] = trial.time_dependent()
+    except CcoxError as error:
+        trial.notes.append(f"The time-dependent model could not be fitted. {error}")
+        warn(trial.notes[-1])
+    if landmark is not None:
+        try:
+            fits["landmark"] = trial.landmark(landmark)
+        except CcoxError as error:
+            raise CcoxError(
+                f"landmark={landmark:g} gives no model. Choose a time, in the outcome's unit, by which "
+                f"some patients have progressed and after which some die. ({error})"
+            ) from None
+    return PrenticeReport(
+        criteria_table(fits, trial.term, alpha, margin),
+        fits,
+        explained(fits, trial.term, alpha, plan),
+        trial.notes,
+        alpha,
+        margin,
+        landmark,
+        trial.look_ahead is not None,
+    )
