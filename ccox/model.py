@@ -307,8 +307,6 @@ class CensoredCox(GenericLikelihoodModel):
         if solution.trouble:
             warn(solution.trouble, ConvergenceWarning)
         cov = covariance(problem, solution, kind, plan)
-        for doubt in cov.doubts:
-            warn(doubt)
         if disp:
             print(f"{solution.iterations} iterations; log-likelihood {solution.loglik:.6f}")
         return CensoredCoxResults(self, solution, cov, len(problem.rows), len(problem.sets.events))

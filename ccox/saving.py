@@ -34,7 +34,7 @@ T = TypeVar("T")
 _KEYS: dict[type, tuple[str, ...]] = {
     Options: ("estimator", "ties", "curve", "given", "tail", "max_support"),
     Solution: ("params", "loglik", "information", "iterations", "trouble", "nuisance"),
-    Covariance: ("matrix", "kind", "description", "doubts"),
+    Covariance: ("matrix", "kind", "description", "notes"),
     Record: ("title", "facts", "tests", "null_loglik"),
     Dataset: ("index", "dropped", "notes", "doubts"),
     Design: ("stop", "event", "positions", "start", "weights", "cluster", "subject"),

@@ -112,7 +112,9 @@ class Scope:
                 "rows are matched and dropped together."
             )
         is_vector = isinstance(source, pd.Series | pd.Categorical | np.ndarray | list)
-        if (is_vector and np.shape(source) == (table.rows,)) or (isinstance(source, pd.Series) and (bare or len(source) > table.rows)):  # type: ignore[arg-type]
+        if (is_vector and np.shape(source) == (table.rows,)) or (
+            isinstance(source, pd.Series) and (bare or len(source) > table.rows)
+        ):  # type: ignore[arg-type]
             self.columns[head] = table.aligned(source, head)
         elif layer is None or isinstance(value, ModuleType) or (bare and callable(value)):
             raise CcoxError(f"There is no column `{whole}`. {suggest(whole, table.names)}")

@@ -68,7 +68,7 @@ def make_record(fit: Fitted, cov: Covariance) -> Record:
 def make_notes(fit: Fitted, cov: Covariance) -> list[str]:
     """The cautions, gravest first."""
     problem, design, trouble = fit.problem, fit.dataset.design, fit.solution.trouble
-    notes = [*filter(None, [trouble]), *fit.dataset.doubts, *cov.doubts]
+    notes = [*filter(None, [trouble]), *fit.dataset.doubts, *cov.notes]
     bounds = design.predictors.bounds
     if bounded := look_ahead(design):
         notes.append(bounded.note(design.columns.covariate))

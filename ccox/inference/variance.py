@@ -7,7 +7,7 @@ import numpy as np
 
 from ccox.arrays import Array, sum_by
 from ccox.design import Design
-from ccox.errors import CcoxError, check_choice
+from ccox.errors import CcoxError, check_choice, warn
 from ccox.estimators.base import Problem
 from ccox.inference.bootstrap import DEFAULT_REPS, bootstrap
 from ccox.likelihood.newton import Solution, invert
@@ -16,12 +16,12 @@ from ccox.options import Resampling, check_progress
 
 @dataclass(frozen=True)
 class Covariance:
-    """`description` is for the summary's header, and `doubts` for its notes and a warning."""
+    """`description` is for the summary's header, and `notes` for its notes."""
 
     matrix: Array
     kind: str
     description: str
-    doubts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def has_fractional_weights(design: Design) -> bool:
@@ -84,17 +84,19 @@ def covariance(
             f"{units} {unit} cannot give a {kind} covariance for {len(solution.params)} "
             "coefficients. With so few, use strata() or a factor in place of cluster()."
         )
-    doubts = []
+    notes = []
     if unit == "clusters" and units < 20:
-        doubts.append(f"With only {units} clusters, {kind} standard errors tend to be too small.")
+        notes.append(f"With only {units} clusters, {kind} standard errors tend to be too small.")
     if plan is None:
         influence = model_based @ unit_scores(problem, solution.params)
         description = f"robust sandwich, taking {units:,} {unit} as independent"
-        return Covariance(influence @ influence.T, kind, description, doubts)
+        return Covariance(influence @ influence.T, kind, description, notes)
     draws = bootstrap([(design, problem.options)], plan)
     if len(draws.params) < max(2, plan.reps / 2):
         raise CcoxError(f'{draws.failure_note()[0]} Use cov_type="robust", or a simpler model.')
+    for note in draws.failure_note():
+        warn(note)
     deviations = draws.params - draws.params.mean(axis=0)
     description = f"bootstrap of {unit}, {len(deviations):,} replicates, seed {draws.plan.seed}"
     matrix = deviations.T @ deviations / (len(deviations) - 1)
-    return Covariance(matrix, kind, description, doubts + draws.failure_note())
+    return Covariance(matrix, kind, description, notes + draws.failure_note())

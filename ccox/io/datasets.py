@@ -45,4 +45,4 @@ def _load(name: str, factor: str, levels: list[str]) -> pd.DataFrame:
         else _PACKAGE.parent / "data"
     )
     types = {factor: pd.CategoricalDtype(levels)}
-    return pd.read_csv(folder / f"{name}.csv", dtype=types, float_precision="round_trip")
+    return pd.read_csv(folder / f"{name}.csv", dtype=types)
