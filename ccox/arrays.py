@@ -31,6 +31,8 @@ def block_width(height: int) -> int:
 
 def gram(matrix: Array, weights: Array) -> Array:
     """Σ_i weights_i x_i x_i' over the columns x_i of `matrix`, without a full-size copy."""
+    if matrix.size <= BLOCK:
+        return np.dot(matrix * weights, matrix.T)
     total = np.zeros((len(matrix), len(matrix)))
     for part in blocks(len(weights), 1, block_width(len(matrix))):
         block = matrix[:, part]
@@ -50,6 +52,28 @@ def sum_by(codes: Array, values: Array, size: int) -> Array:
     return np.array([np.bincount(codes, row, size) for row in values]).reshape(len(values), size)
 
 
+def sort_with_order(values: Array) -> tuple[Array, Array]:
+    """The order of finite floats, and their sorted values.
+
+    Sorting is several times faster than argsort on large arrays. So each position is packed
+    into its value's lowest bits, and the few neighbours this leaves swapped are mended after.
+    """
+    if len(values) < 5000:
+        order = values.argsort()
+        return order, values.take(order)
+    mask = (1 << len(values).bit_length()) - 1
+    order = (values - values.min() + 0.0).view(np.int64)
+    order &= ~mask
+    order |= np.arange(len(values))
+    order.sort()
+    order &= mask
+    ordered = values.take(order)
+    if (ordered[1:] < ordered[:-1]).any():
+        mend = ordered.argsort(kind="stable")
+        return order.take(mend), ordered.take(mend)
+    return order, ordered
+
+
 def run_starts(ordered: Array) -> Array:
     """True where a sorted array takes a new value."""
     new = np.ones(len(ordered), dtype=bool)
@@ -59,8 +83,8 @@ def run_starts(ordered: Array) -> Array:
 
 def merge_runs(ordered: Array, tied: Array) -> None:
     """In place, give each value the first of its run; `tied[i]` joins i + 1 to i."""
-    joined = np.flatnonzero(tied)
-    heads = np.where(np.diff(joined, prepend=-2) > 1, joined, 0)
+    joined = tied.nonzero()[0]
+    heads = np.where(run_starts(joined - np.arange(len(joined))), joined, 0)
     ordered[joined + 1] = ordered[np.maximum.accumulate(heads)]
 
 
@@ -68,7 +92,7 @@ def combine_codes(keys: list[Array], length: int) -> Array:
     """Number the distinct combinations of `keys` from 0, in sorted order."""
     codes = np.zeros(length, dtype=np.intp)
     for key in keys:
-        if length and key.min() != key.max():
+        if length and np.count_nonzero(key != key[0]):
             values, inverse = np.unique(key, return_inverse=True)
             codes = np.unique(codes * len(values) + inverse, return_inverse=True)[1]
     return codes
@@ -95,12 +119,13 @@ class Ranges:
     def __init__(self, low: Array, high: Array, size: int) -> None:
         self.low, self.high, self.size = low, high, size
         self._filled = high > low
-        self._all_suffixes = bool(self._filled.all() and (high == size).all())
+        all_suffixes = self._filled.all() and (high == size).all()
+        self._from_end = size - 1 - low if all_suffixes else None
 
     def sum(self, values: Array) -> Array:
         """For each range, the sum of `values` (..., size) over it."""
-        if self._all_suffixes:
-            return values[..., ::-1].cumsum(axis=-1).take(self.size - 1 - self.low, axis=-1)
+        if self._from_end is not None:
+            return values[..., ::-1].cumsum(axis=-1).take(self._from_end, axis=-1)
         magnitude = np.abs(np.atleast_2d(values)).sum(axis=0)
         smallest = self._differences(magnitude).min(where=self._filled, initial=np.inf)
         if smallest >= self._SAFE_RATIO * magnitude.sum():

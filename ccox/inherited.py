@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ccox.arrays import Array
 from ccox.errors import CcoxError, NotApplicableError, check_share, suggest, warn
-from ccox.inference.bootstrap import bootstrap
+from ccox.inference.bootstrap import Model, bootstrap
 from ccox.inference.constraints import parse_constraints
 from ccox.inference.variance import Covariance
 from ccox.likelihood.newton import Solution, invert
@@ -246,6 +246,10 @@ class StatsmodelsResults(GenericLikelihoodModelResults):
         )
         return WaldTestResults(None, "chi2", None, table=table)
 
+    @property
+    def _refittable(self) -> Model:
+        return self.model._dataset.design, self.model._options, self._solution.params
+
     def bootstrap(
         self,
         nrep: int = 100,
@@ -258,10 +262,7 @@ class StatsmodelsResults(GenericLikelihoodModelResults):
 
         It needs the rows. For standard errors from it, fit with ``cov_type="bootstrap"``.
         """
-        model = self.model
-        draws = bootstrap(
-            [(model._dataset.design, model._options)], Resampling(nrep, seed, n_jobs, progress)
-        )
+        draws = bootstrap([self._refittable], Resampling(nrep, seed, n_jobs, progress))
         if len(draws.params) < 2:
             raise CcoxError(draws.failure_note()[0])
         for note in draws.failure_note():

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccox.arrays import Array, merge_runs
+from ccox.arrays import Array, merge_runs, sort_with_order
 
 
 @dataclass(frozen=True)
@@ -78,16 +78,15 @@ def rounding_error(values: Array, spread: float) -> Array:
 
 
 def _tie(values: Array) -> tuple[Array, Array]:
-    order = np.argsort(values)
-    ordered = values.take(order)
+    order, ordered = sort_with_order(values)
     values = values.copy()
     if len(values) > 1:
-        gaps, spread = np.diff(ordered), float(ordered[-1] - ordered[0])
+        gaps, spread = ordered[1:] - ordered[:-1], float(ordered[-1] - ordered[0])
         widest = 1.5e-8 * spread + 1e-15 * max(-ordered[0], ordered[-1])
         tied = gaps <= widest
-        near = np.flatnonzero(tied & (gaps > 0))
-        tied[near] = gaps[near] <= rounding_error(ordered[near], spread)
-        if tied[near].any():
+        near = (tied & (gaps > 0)).nonzero()[0]
+        if len(near):
+            tied[near] = gaps[near] <= rounding_error(ordered[near], spread)
             merge_runs(ordered, tied)
             moved = np.flatnonzero(tied) + 1
             values[order[moved]] = ordered[moved]

@@ -68,9 +68,9 @@ class Curve:
         before = np.zeros(len(values) + 1)
         np.cumsum(jumps, out=before[1:])
         return cls(
-            np.append(values, max(values[-1], bounds.lower.max())),
+            np.concatenate([values, [max(values[-1], bounds.lower.max())]]),
             before,
-            np.append(jumps, np.inf),
+            np.concatenate([jumps, [np.inf]]),
             np.array([0, len(before)]),
             np.array([bounds.recorded.min()]),
         )

@@ -58,7 +58,7 @@ class Expectation:
         self.pairs = [(i, j) for i in range(len(basis)) for j in range(i, len(basis))]
         ones = np.ones(basis.shape[1])
         self._features = np.array([ones, *basis, *(basis[i] * basis[j] for i, j in self.pairs)])
-        rows = np.flatnonzero(reach.high > reach.low)
+        rows = (reach.high > reach.low).nonzero()[0]
         keys = [reach.tail, *keys] + ([] if reach.risk is None else [reach.risk])
         codes = combine_codes([key[rows] for key in keys], len(rows))
         patterns = int(codes.max(initial=0)) + 1
@@ -69,14 +69,14 @@ class Expectation:
             self._groups = [self._group(rows[part]) for part in split_by(codes)]
         else:
             self._singles = rows[np.argsort(reach.low[rows], kind="stable")]
-        self._tail_rows = np.flatnonzero(reach.extended)
+        self._tail_rows = reach.extended.nonzero()[0]
 
     @cached_property
     def log_total(self) -> Array:
         """(c,) the log of the mass within each row's reach."""
         total = self._sums(self.log_mass, self._features[:1])[0]
-        rows = self._tail_rows
-        total[rows] = np.logaddexp(total[rows], self._tail_log_mass)
+        if len(rows := self._tail_rows):
+            total[rows] = np.logaddexp(total[rows], self._tail_log_mass)
         return total
 
     def log_mass(self, rows: Array, points: slice) -> Array:
@@ -87,7 +87,7 @@ class Expectation:
         """The moments for `slopes` (b, c); NaN for a row whose expectation is infinite."""
 
         def log_weights(rows: Array, points: slice) -> Array:
-            weights = slopes[:, rows].T @ self.basis[:, points]
+            weights = np.dot(slopes[:, rows].T, self.basis[:, points])
             weights += self.log_mass(rows, points)
             return weights
 
@@ -147,28 +147,12 @@ class Expectation:
 
     def _sums(self, log_weights: LogWeights, features: Array) -> Array:
         """Row 0: the log of each row's total weight. Below it: the mean of each other feature."""
+        if len(self._groups) == 1 and len(self._groups[0].rows) == len(self.reach.low):
+            return self._group_sums(self._groups[0], log_weights, features)
         result = np.zeros((len(features), len(self.reach.low)))
         result[0] = -np.inf
-
-        def store(rows: Array, sums: Array, shift: Array | float) -> None:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                sums[1:] /= sums[0]
-                sums[0] = np.log(sums[0]) + shift
-            result[:, slice(None) if len(rows) == result.shape[1] and self._groups else rows] = sums
-
-        pending = list(self._groups)
-        while pending:
-            rows, points, ranges = pending.pop()
-            weights = np.ravel(log_weights(rows[:1], points))
-            peak = int(weights.argmax())
-            sums = ranges.sum(features[:, points] * np.exp(weights - weights[peak]))
-            # Rows far from the peak have underflowed: weigh them again, about their own peak.
-            lost = sums[0] < _UNDERFLOW
-            if lost.any():
-                sides = (lost & (ranges.low > peak), lost & (ranges.high <= peak))
-                pending += [self._group(rows[side]) for side in sides if side.any()]
-            store(rows, sums, weights[peak])
-
+        for group in self._groups:
+            result[:, group.rows] = self._group_sums(group, log_weights, features)
         for part in blocks(len(self._singles), features.shape[1], 200_000):
             rows = self._singles[part]
             low, high = self.reach.low[rows, None], self.reach.high[rows, None]
@@ -177,5 +161,31 @@ class Expectation:
             weights = np.where((index >= low) & (index < high), log_weights(rows, points), -np.inf)
             peaks = weights.max(axis=1)
             weights -= peaks[:, None]
-            store(rows, features[:, points] @ np.exp(weights, out=weights).T, peaks)
+            sums = features[:, points] @ np.exp(weights, out=weights).T
+            result[:, rows] = _normalised(sums, peaks)
         return result
+
+    def _group_sums(self, group: _Group, log_weights: LogWeights, features: Array) -> Array:
+        def about_peak(part: _Group) -> tuple[Array, list[Array]]:
+            """The sums, and the places on each side of the peak at which they underflowed."""
+            weights = log_weights(part.rows[:1], part.points).ravel()
+            peak = weights.argmax()
+            sums = part.ranges.sum(features[:, part.points] * np.exp(weights - weights[peak]))
+            lost, sides = sums[0] < _UNDERFLOW, []
+            if np.count_nonzero(lost):
+                sums[0, lost] = 1
+                sides = [lost & (part.ranges.low > peak), lost & (part.ranges.high <= peak)]
+            return _normalised(sums, weights[peak]), [np.flatnonzero(s) for s in sides if s.any()]
+
+        result, pending = about_peak(group)
+        while pending:
+            places = pending.pop()
+            result[:, places], sides = about_peak(self._group(group.rows[places]))
+            pending += [places[side] for side in sides]
+        return result
+
+
+def _normalised(sums: Array, shift: Array | float) -> Array:
+    sums[1:] /= sums[0]
+    sums[0] = np.log(sums[0]) + shift
+    return sums

@@ -20,14 +20,13 @@ def nelson_aalen(bounds: Bounds, weights: Array | None, regressors: Array | None
 def _discrete_hazard(bounds: Bounds, weights: Array | None) -> tuple[Array, Array]:
     """Each distinct observed value, and the share of those at or above it who have it."""
     values, observed = bounds.lower.take(bounds.order), bounds.exact.take(bounds.order)
-    starts = np.flatnonzero(run_starts(values))
+    starts = run_starts(values).nonzero()[0]
     if weights is None:
-        at_risk = len(values) - starts
-        seen = np.append(0, observed.cumsum())[np.append(starts, len(values))]
-        events = np.diff(seen)
+        at_risk, remaining = len(values) - starts, suffix_sums(observed).take(starts)
+        events = remaining - np.concatenate([remaining[1:], [0]])
     else:
         weights = weights.take(bounds.order)
         at_risk = suffix_sums(np.add.reduceat(weights, starts))
         events = np.add.reduceat(weights * observed, starts)
-    steps = np.flatnonzero(events)
+    steps = events.nonzero()[0]
     return values[starts[steps]], events[steps] / at_risk[steps]

@@ -71,6 +71,10 @@ class Problem(ABC):
     ) -> Solution:
         """Maximise the likelihood. Trouble is returned, not warned of."""
 
+    def solve_near(self, guess: Array) -> Solution:
+        """`solve` for one of many replicates, whose answer is expected to be close to `guess`."""
+        return self.solve()
+
     def resume(self, solution: Solution) -> None:  # noqa: B027  (optional)
         """Take up a solution found earlier, so that its work need not be repeated."""
 

@@ -1,6 +1,8 @@
 """What every estimator that maximises a partial likelihood has in common."""
 
+from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -8,17 +10,21 @@ import numpy as np
 from ccox.arrays import Array
 from ccox.covariate.curve import Curve
 from ccox.design import Design, Predictors
+from ccox.errors import CcoxError
 from ccox.estimators.base import Forecast, Problem, check_observed
 from ccox.estimators.risk import RelativeRisk, Tilt
 from ccox.likelihood import partial
 from ccox.likelihood.cox import CoxLikelihood
-from ccox.likelihood.newton import Solution
+from ccox.likelihood.newton import REPLICATE_TOLERANCE, TOLERANCE, Solution
 from ccox.likelihood.partial import Evaluation, Hazard, Moments
 from ccox.options import Options
 
 #: Gives a held value of the covariate to each censored row, or NaN to leave the row out.
 #: The flag says whether the rows are new to the model.
 Fill = Callable[[Predictors, bool], Array]
+
+#: From this size, fitting a subsample first saves more iterations than it costs.
+_WARM_START_ROWS = 30_000
 
 
 class PartialProblem(Problem):
@@ -27,9 +33,13 @@ class PartialProblem(Problem):
     risk: RelativeRisk
     tilt: Tilt | None = None
 
+    @abstractmethod
     def _new_moments(self, params: Array, new: Predictors) -> tuple[Array, Moments]:
         """The usable rows of `new`, and their moments, centred as the fit's are."""
-        raise NotImplementedError
+
+    @abstractmethod
+    def _pilot(self, subsample: Design) -> Problem:
+        """The same kind of problem for some of the rows."""
 
     @cached_property
     def likelihood(self) -> CoxLikelihood:
@@ -44,7 +54,23 @@ class PartialProblem(Problem):
     def solve(
         self, start: Array | None = None, maxiter: int | None = None, progress: bool | None = False
     ) -> Solution:
+        if start is None and maxiter is None and len(self.rows) >= _WARM_START_ROWS:
+            with suppress(CcoxError):  # a subsample may lack a level; then start from zero
+                pilot = self._pilot(self.design.take(self._subsample())).solve()
+                refined = None if pilot.trouble else self.likelihood.refine(pilot.params, TOLERANCE)
+                if refined is not None:
+                    return refined
         return self.likelihood.maximise(start, maxiter)
+
+    def solve_near(self, guess: Array) -> Solution:
+        return self.likelihood.refine(guess, REPLICATE_TOLERANCE) or self.solve()
+
+    def _subsample(self) -> Array:
+        """One row in sixteen, evenly through time; or, where strata are small, one stratum."""
+        sets = self.sets
+        if len(sets) < 1000 * len(sets.stratum_ends):
+            return self.rows[sets.stratum_index % 16 == 8]
+        return self.rows[::16]
 
     def state(self, params: Array) -> tuple[Hazard, Moments]:
         moments = self.likelihood.moments(params)
@@ -115,6 +141,9 @@ class Substituted(PartialProblem):
         values = self._values(design.predictors, new=False)
         super().__init__(design, options, None if values is None else ~np.isnan(values))
         self.risk = RelativeRisk(design.columns, design.predictors, self.rows, values)
+
+    def _pilot(self, subsample: Design) -> Problem:
+        return Substituted(subsample, self.options, self._fill)
 
     def _values(self, predictors: Predictors, *, new: bool) -> Array | None:
         if predictors.bounds is None or self._fill is None:

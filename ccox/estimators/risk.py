@@ -1,10 +1,12 @@
 """From coefficients to each row's log relative risk and its derivatives."""
 
 from collections.abc import Callable
+from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.arrays import Array, block_width, blocks
 from ccox.covariate.expectation import Tilted
 from ccox.design import Columns, Predictors
 from ccox.likelihood.partial import Moments
@@ -43,35 +45,39 @@ class RelativeRisk:
         reference: Array | None = None,
         like: "RelativeRisk | None" = None,
     ) -> None:
-        self.varying = np.flatnonzero(columns.source >= 0)
+        self.varying = (columns.source >= 0).nonzero()[0]
         self.source = columns.source[self.varying]
         averaged = rows[:0] if averaged is None else averaged
         place = np.empty(len(predictors), dtype=np.intp)
         if len(averaged):
             place[rows] = np.arange(len(rows))
         self.averaged = place[averaged]
-        self.loadings = np.array([predictors.matrix[k, averaged] for k in self.varying]).reshape(
-            len(self.varying), len(averaged)
-        )
+
         self._gradient = np.empty((len(predictors.matrix), len(rows)))
-        for column, out in zip(predictors.matrix, self._gradient, strict=True):
-            column.take(rows, out=out, mode="clip")
+        by_patient = np.ascontiguousarray(predictors.matrix.T)
+        for part in blocks(len(rows), 1, block_width(len(predictors.matrix))):
+            self._gradient[:, part] = by_patient.take(rows[part], axis=0).T
+        self._varying_cells = (self.varying[:, None] * len(rows) + self.averaged).ravel()
+        self.loadings = self._varying_part()
         if len(self.varying):
             assert values is not None and predictors.bounds is not None
             basis = _basis_at(columns, predictors.bounds.sign * values.take(rows), reference)
             for k, b in zip(self.varying, self.source, strict=True):
                 self._gradient[k] *= basis[b]
-            self.functions = len(basis)
-        else:
-            self.functions = 0 if reference is None else len(reference)
+        functions = self.source.max(initial=-1) + 1 if reference is None else len(reference)
+        self._uses = np.arange(functions)[:, None] == self.source
         self._offset = None if predictors.offset is None else predictors.offset[rows]
-        self.centre: Array = self._gradient.mean(axis=1) if like is None else like.centre
+        self.centre: Array = self._gradient.sum(axis=1) / len(rows) if like is None else like.centre
         self.mean_offset: float = 0.0
         self._gradient -= self.centre[:, None]
         if self._offset is not None:
             self.mean_offset = self._offset.mean() if like is None else like.mean_offset
             self._offset -= self.mean_offset
-        self._base = self._gradient[self.varying[:, None], self.averaged]
+        self._base = self._varying_part()
+
+    def _varying_part(self) -> Array:
+        cells = self._gradient.take(self._varying_cells)
+        return cells.reshape(len(self.varying), len(self.averaged))
 
     def level(self, params: Array) -> float:
         """What centring takes off every log risk."""
@@ -79,23 +85,21 @@ class RelativeRisk:
 
     def slopes(self, params: Array) -> Array:
         """(b, c) each averaged row's coefficient on each basis function."""
-        slopes = np.zeros((self.functions, len(self.averaged)))
-        for k, b, loading in zip(self.varying, self.source, self.loadings, strict=True):
-            slopes[b] += params[k] * loading
-        return slopes
+        return np.dot(self._uses * params[self.varying], self.loadings)
 
     def design(self, mean: Array | None = None) -> Array:
         """(p, n) the centred design, with the basis at `mean` (b, c) above its reference.
 
         To spare a copy in each iteration, the array is overwritten by the next call.
         """
-        for j, (k, b) in enumerate(zip(self.varying, self.source, strict=True)):
-            shift = 0 if mean is None else self.loadings[j] * mean[b]
-            self._gradient[k][self.averaged] = self._base[j] + shift
+        part = (
+            self._base if mean is None else self._base + self.loadings * mean.take(self.source, 0)
+        )
+        self._gradient.ravel()[self._varying_cells] = part.ravel()
         return self._gradient
 
     def linear(self, params: Array, design: Array) -> Array:
-        result = params @ design
+        result = np.dot(params, design)
         if self._offset is not None:
             result += self._offset
         return result
@@ -115,14 +119,18 @@ class RelativeRisk:
         """Σ_i weights_i Cov_i(x), which is zero outside the varying columns."""
         result = np.zeros((len(self.centre), len(self.centre)))
         weights, mean = weights.take(self.averaged), tilted.mean
-        pairs = ((a, b) for a in range(len(mean)) for b in range(a, len(mean)))
-        for (a, b), product in zip(pairs, tilted.products, strict=True):
-            left, right = self.source == a, self.source == b
-            weighted = self.loadings[left] * (weights * (product - mean[a] * mean[b]))
-            block = weighted @ self.loadings[right].T
-            result[self.varying[left, None], self.varying[right]] = block
-            result[self.varying[right, None], self.varying[left]] = block.T
+        pairs = combinations_with_replacement(enumerate(self._by_function), 2)
+        for ((a, left), (b, right)), product in zip(pairs, tilted.products, strict=True):
+            block = np.dot(left[1] * (weights * (product - mean[a] * mean[b])), right[1].T)
+            result[left[0][:, None], right[0]] = block
+            if a != b:
+                result[right[0][:, None], left[0]] = block.T
         return result
+
+    @cached_property
+    def _by_function(self) -> list[tuple[Array, Array]]:
+        """The columns that use each basis function, and their loadings."""
+        return [(self.varying[uses], self.loadings[uses]) for uses in self._uses]
 
 
 def _basis_at(columns: Columns, values: Array, reference: Array | None) -> Array:

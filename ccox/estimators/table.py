@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from ccox.arrays import Array
 from ccox.covariate.fitting import CURVES, TAILS
 from ccox.design import Design
 from ccox.errors import CcoxError, check_choice, check_count, listing
@@ -35,9 +36,9 @@ def prepare(design: Design, options: Options) -> Problem:
     return ESTIMATORS[options.estimator].prepare(design, options)
 
 
-def solve_or_raise(design: Design, options: Options) -> Solution:
-    """A fit for use inside a replicate, where trouble is a failure."""
-    solution = prepare(design, options).solve()
+def solve_or_raise(problem: Problem, guess: Array | None = None) -> Solution:
+    """A fit within a larger analysis, where trouble is a failure. A replicate has a `guess`."""
+    solution = problem.solve() if guess is None else problem.solve_near(guess)
     if solution.trouble:
         raise CcoxError(solution.trouble)
     return solution

@@ -71,6 +71,9 @@ class Weighted(PartialProblem):
         risk, expectation = self._average(new, rows, averaged, reach, self.risk)
         return rows, risk.moments(params, expectation.tilt)
 
+    def _pilot(self, subsample: Design) -> "Weighted":
+        return Weighted(subsample, self.options)
+
     def _tail_growth(self) -> Array:
         """The slope of each basis function beyond the curve, where all must be straight."""
         first, last = self.curve.smallest.min(), self.curve.values.max()
@@ -115,6 +118,9 @@ class Weighted(PartialProblem):
             bounded = Weighted(self.design, replace(self.options, tail="largest"), self.curve)
             self._check_tail(bounded.solve().params)
         return super().solve(start, maxiter)
+
+    def solve_near(self, guess: Array) -> Solution:
+        return self.solve() if self.options.tail == "exponential" else super().solve_near(guess)
 
     def bias_index(self, params: Array) -> float:
         """The variance of the censored rows' log relative risk, averaged over expected events.

@@ -119,7 +119,7 @@ def build(
         if "weights" in extra
         else None,
         *(
-            None if e is None else scope.evaluate(e).factorize()[0]
+            None if e is None else scope.evaluate(e).factorized[0]
             for e in (right.cluster, extra.get("id"))
         ),
     )

@@ -25,7 +25,7 @@ def check_not_numbers_as_text(value: Value, examples: Examples, few: int = 10) -
     """Refuse text that is really a measurement. Up to `few` numerals may be a factor's labels."""
     if not value.is_text:
         return
-    codes, levels = value.factorize()
+    codes, levels = value.factorized
     texts = pd.Series(levels, dtype=object).astype(str)
     numeric = (
         pd.to_numeric(texts.str.strip().str.replace(",", "."), errors="coerce").notna().to_numpy()
@@ -51,6 +51,8 @@ def check_not_numbers_as_text(value: Value, examples: Examples, few: int = 10) -
 def numbers(value: Value, examples: Examples, *, infinite: bool = False) -> Array:
     """The value as floats, which may share memory with the user's column."""
     data, name = value.data, value.label
+    if data.dtype.kind in "biu" and value.declared is None:
+        return data.astype(float)
     if isinstance(data, pd.Categorical) and data.categories.dtype.kind in "iuf":
         data = np.asarray(data)
     first = str(data[0]) if data.dtype.kind == "O" and len(data) else ""
@@ -66,7 +68,7 @@ def numbers(value: Value, examples: Examples, *, infinite: bool = False) -> Arra
             f"({examples(np.ones(len(data), bool), data)}). Check the order of the arguments."
         )
     data = data.astype(float, copy=False)
-    if not infinite and np.isinf(data).any():
+    if not infinite and np.count_nonzero(np.isinf(data)):
         raise CcoxError(
             f"`{name}` is infinite ({examples(np.isinf(np.atleast_2d(data)).any(axis=0))}). "
             "Correct those rows, or leave them out with `subset`."
@@ -113,15 +115,15 @@ def indicator(value: Value, partner: Value, call: str, examples: Examples, one_t
         happened = data == 1 + one_two
         if (happened | (data == one_two)).all():
             return happened
-    codes, levels = value.factorize()
+    codes, levels = value.factorized
     meanings = [_meaning(level, one_two) for level in levels]
     if None not in meanings:
         return np.array(meanings, dtype=bool)[codes]
     name = value.label
-    if len(levels) > 3 and len(partner.factorize()[1]) <= 3:
+    if len(levels) > 3 and len(partner.factorized[1]) <= 3:
         raise CcoxError(
             f"{call}: the arguments look swapped. `{partner.label}` holds only "
-            f"{listing(map(repr, partner.factorize()[1]))}, while `{name}` holds "
+            f"{listing(map(repr, partner.factorized[1]))}, while `{name}` holds "
             f"{examples(np.ones(len(data), bool), data)}. Put the time or value first."
         )
     if len(levels) > 12:

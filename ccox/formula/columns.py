@@ -1,6 +1,5 @@
 """A table's columns, whatever their pandas type, as plain arrays."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +34,7 @@ def as_column(data: Any) -> Column:
     dtype = getattr(data, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         values = np.asarray(data) if isinstance(data, np.ndarray) else data.to_numpy()
-        if np.ma.is_masked(data):
+        if isinstance(data, np.ma.MaskedArray) and data.mask.any():
             values = np.ma.filled(data.astype(float), np.nan)
         return _column(values, np.isnan(values) if dtype.kind == "f" else None)
     series = data if isinstance(data, pd.Series) else pd.Series(data)
@@ -71,7 +70,7 @@ def as_column(data: Any) -> Column:
 
 
 def _column(values: Any, missing: Array | None) -> Column:
-    return Column(values, missing if missing is not None and missing.any() else None)
+    return Column(values, missing if missing is not None and np.count_nonzero(missing) else None)
 
 
 def _is_blank(value: object) -> bool:
@@ -89,7 +88,7 @@ class Table:
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame, self.rows = frame, len(frame)
         labels = frame.columns.tolist()
-        self.names: Mapping[str, Any] = {str(label): label for label in labels}
+        self.names = {str(label): place for place, label in enumerate(labels)}
         self._repeated = set()
         if len(self.names) < len(labels):
             texts = list(map(str, labels))
@@ -100,7 +99,12 @@ class Table:
             raise CcoxError(
                 f"The data has more than one column named `{name}`. Rename or drop one."
             )
-        return as_column(self.frame[self.names[name]])
+        # Making a Series costs more than a small fit's arithmetic, so pandas' own shortcut is
+        # taken where it exists.
+        place, shortcut = self.names[name], getattr(self.frame, "_get_column_array", None)
+        values = None if shortcut is None else shortcut(place)
+        is_plain = isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
+        return as_column(values if is_plain else self.frame.iloc[:, place])
 
     def aligned(self, vector: Any, name: str) -> Column:
         """A vector from outside the table. A Series is matched by label, as pandas would."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from ccox.arrays import Array, combine_codes
 from ccox.errors import CcoxError, listing
@@ -49,7 +49,7 @@ class Coding:
         label, declared = value.label, value.declared
         if declared is None:
             checks.check_not_numbers_as_text(value, examples)
-        levels = value.factorize()[1]
+        levels = value.factorized[1]
         limits.check_levels(label, len(levels), len(value.data))
         if declared is not None and declared.levels is not None:
             listed = [plain(level) for level in np.ravel(np.asarray(declared.levels, object))]
@@ -82,7 +82,7 @@ class Coding:
 
     def encode(self, value: Value, examples: Examples) -> "Encoded":
         if self.levels is None or self.matrix is None:
-            return Encoded(np.atleast_2d(checks.numbers(value, examples)))
+            return Encoded(checks.numbers(value, examples).reshape(len(self.names), -1))
         return Encoded(self.matrix, recode(value, self.levels, examples))
 
 
@@ -93,16 +93,15 @@ class Encoded:
     matrix: Array
     codes: Array | None = None
 
-    def __getitem__(self, column: int) -> Array:
-        return self.matrix[column] if self.codes is None else self.matrix[column][self.codes]
+    def column(self, j: int, rows: slice = slice(None)) -> Array:
+        return self.matrix[j, rows] if self.codes is None else self.matrix[j][self.codes[rows]]
 
 
 def _contrast(
     label: str, contrasts: Any, levels: list[Level], reduced: bool
 ) -> tuple[list[str], Array]:
     if contrasts is None:
-        form = TreatmentContrasts().get_factor_format(levels, reduced_rank=reduced)
-        names = [form.format(name=label, field=level) for level in levels[reduced:]]
+        names = [f"{label}[{'T.' * reduced}{level}]" for level in levels[reduced:]]
         return names, np.eye(len(levels))[int(reduced) :]
     contrasts = contrasts() if inspect.isclass(contrasts) else contrasts
     contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
@@ -115,7 +114,9 @@ def _contrast(
 
 def recode(value: Value, levels: list[Level], examples: Examples) -> Array:
     """Each row's place among the fit's `levels`."""
-    codes, found = value.factorize()
+    codes, found = value.factorized
+    if found == levels:
+        return codes
     place = {level: k for k, level in enumerate(levels)}
     places = np.array([place.get(level, -1) for level in found], dtype=np.intp)[codes]
     if (places < 0).any():
@@ -139,7 +140,7 @@ class Grouping:
 
     @classmethod
     def learn(cls, values: Sequence[Value]) -> tuple["Grouping", Array]:
-        codes, levels = zip(*(value.factorize() for value in values), strict=True)
+        codes, levels = zip(*(value.factorized for value in values), strict=True)
         groups = codes[0] if len(codes) == 1 else combine_codes(list(codes), len(codes[0]))
         combinations = np.empty((len(codes), groups.max() + 1), dtype=np.intp)
         combinations[:, groups] = codes

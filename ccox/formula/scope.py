@@ -37,6 +37,8 @@ class Memory:
     pooled: list[str] = field(default_factory=list)
 
     def columns_of(self, expression: Expression) -> list[str]:
+        if expression.bare and expression.label in self.columns:
+            return [expression.label]
         found = (_find_column(reference, self.columns) for reference in expression.references)
         return list(dict.fromkeys(name for name, _ in found if name is not None))
 
@@ -184,6 +186,15 @@ class Scope:
                 "Check the types of its columns, or compute it as a column first."
             ) from error
 
+    def _only_wraps(self, expression: Expression) -> bool:
+        """Whether it is just C(column) or the like, which has no need of a Series."""
+        first = expression.references[0]
+        return (
+            expression.source == "_remember(0, _get(0))(_get(1))"
+            and first.parts in (("C",), ("factor",))
+            and first.parts[0] not in self.memory.constants
+        )
+
     def _execute(
         self, expression: Expression, covariate: Array | None, convert: Callable[[Any], Any]
     ) -> Any:
@@ -193,6 +204,8 @@ class Scope:
             if name is None:
                 return _find_other(reference, self.memory.constants)[0]
             values = convert(self.columns[name].values)
+            if not attributes and self._only_wraps(expression):
+                return values
             series = pd.Series(values, name=name, dtype=values.dtype, copy=True)
             return reduce(getattr, attributes, series)
 

@@ -2,7 +2,7 @@
 
 import ast
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import formulaic
@@ -50,7 +50,7 @@ class RightSide:
     offsets: tuple[Expression, ...]
     cluster: Expression | None
 
-    @property
+    @cached_property
     def factors(self) -> list[Expression]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 

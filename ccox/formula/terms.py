@@ -10,7 +10,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array
+from ccox.arrays import Array, block_width, blocks
 from ccox.errors import CcoxError
 from ccox.formula import limits
 from ccox.formula.expression import Expression, parse_expression
@@ -64,7 +64,7 @@ class Layout:
             terms += [term_label(term)] * (len(parts) - len(terms))
         return cls(codings, parts, terms)
 
-    @cached_property
+    @property
     def _factors(self) -> list[Expression]:
         return [parse_expression(coding.text) for coding in self.codings]
 
@@ -75,9 +75,8 @@ class Layout:
     @cached_property
     def _censored_parts(self) -> list[tuple[Part, ...]]:
         """For each column, those of its parts that depend on the censored covariate."""
-        return [
-            tuple((k, j) for k, j in parts if self._factors[k].censored) for parts in self.parts
-        ]
+        factors = self._factors
+        return [tuple(part for part in parts if factors[part[0]].censored) for parts in self.parts]
 
     @cached_property
     def _functions(self) -> list[tuple[Part, ...]]:
@@ -96,9 +95,11 @@ class Layout:
             for k, (coding, factor) in enumerate(zip(self.codings, self._factors, strict=True))
             if not factor.censored
         }
-        matrix = np.empty((len(self.parts), len(scope)))
-        for row, parts in zip(matrix, self.parts, strict=True):
-            row[:] = _product([encoded[k][j] for k, j in parts if k in encoded])
+        # A patient's values lie side by side, so that sorting the patients is one gather.
+        matrix = np.empty((len(self.parts), len(scope)), order="F")
+        for rows in blocks(len(scope), 1, block_width(len(matrix))):
+            for out, parts in zip(matrix[:, rows], self.parts, strict=True):
+                out[:] = _product([encoded[k].column(j, rows) for k, j in parts if k in encoded])
         return matrix
 
     def basis(self, memory: Memory, values: Array) -> Array:
@@ -119,7 +120,9 @@ class Layout:
                         "transform that is defined wherever the covariate can be."
                     )
                 encoded[k] = self.codings[k].encode(value, examples)
-        return np.array([_product([encoded[k][j] for k, j in parts]) for parts in self._functions])
+        return np.array(
+            [_product([encoded[k].column(j) for k, j in parts]) for parts in self._functions]
+        )
 
 
 def _product(columns: Sequence[Array]) -> Array | float:

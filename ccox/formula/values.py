@@ -1,6 +1,7 @@
 """What an expression evaluates to, and the functions that formulas can call."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,13 +65,17 @@ class Value:
         """Whether it is made of labels and not of numbers."""
         return self.data.dtype.kind == "O"
 
-    def factorize(self) -> tuple[Array, list[Level]]:
+    @cached_property
+    def factorized(self) -> tuple[Array, list[Level]]:
         """Codes, and the levels that occur: in a Categorical's own order, or else sorted."""
         if self.fields:
             raise CcoxError(f"`{self.label}` has several columns, where one label a row is needed.")
         if isinstance(self.data, pd.Categorical):
             codes, used = pd.factorize(self.data.codes, sort=True)
             return codes, [plain(level) for level in self.data.categories[used]]
+        if self.data.dtype.kind == "i" and 0 <= self.data.min() <= self.data.max() < 100_000:
+            present = np.bincount(self.data) > 0
+            return (present.cumsum() - 1)[self.data], present.nonzero()[0].tolist()
         if not self.is_text:
             codes, found = pd.factorize(self.data, sort=True)
             return codes, found.tolist() if found.dtype.kind != "M" else list(map(str, found))

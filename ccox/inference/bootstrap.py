@@ -10,12 +10,14 @@ import numpy as np
 from ccox.arrays import Array, combine_codes
 from ccox.design import Design
 from ccox.errors import CcoxError
-from ccox.estimators.table import solve_or_raise
+from ccox.estimators.table import prepare, solve_or_raise
 from ccox.formula.subjects import rows_continue
 from ccox.options import Options, Resampling
 from ccox.parallel import replicate
 
 DEFAULT_REPS = 500
+#: What to refit, and the estimate from the whole data.
+Model = tuple[Design, Options, Array]
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Draws:
         ]
 
 
-def bootstrap(models: Sequence[tuple[Design, Options]], plan: Resampling) -> Draws:
+def bootstrap(models: Sequence[Model], plan: Resampling) -> Draws:
     """Refit each model to the same resamples. The first must have every row that any has."""
     whole = models[0][0]
     if whole.units is None and rows_continue(whole):
@@ -49,30 +51,28 @@ def bootstrap(models: Sequence[tuple[Design, Options]], plan: Resampling) -> Dra
             'the column that identifies subjects, as in id="patient".'
         )
     units = np.arange(len(whole)) if whole.units is None else whole.units
-    members = [units[whole.positions.searchsorted(design.positions)] for design, _ in models]
+    members = [units[whole.positions.searchsorted(design.positions)] for design, *_ in models]
     plan = plan.seeded()
     results = replicate(partial(_refit, models, members, int(units.max()) + 1), plan, "Bootstrap")
-    width = sum(len(design.columns.names) for design, _ in models)
+    width = sum(len(design.columns.names) for design, *_ in models)
     good = [result for result in results if not isinstance(result, str)]
     failures = Counter(result for result in results if isinstance(result, str))
     return Draws(np.array(good).reshape(len(good), width), failures, plan)
 
 
 def _refit(
-    models: Sequence[tuple[Design, Options]],
-    members: list[Array],
-    units: int,
-    rng: np.random.Generator,
+    models: Sequence[Model], members: list[Array], units: int, rng: np.random.Generator
 ) -> Array | str:
-    counts = np.bincount(rng.integers(units, size=units), minlength=units)
+    counts, params = np.bincount(rng.integers(units, size=units), minlength=units), []
     try:
-        samples = [
-            (_repeat(design, counts[unit]), options)
-            for (design, options), unit in zip(models, members, strict=True)
-        ]
-        return np.concatenate([solve_or_raise(*sample).params for sample in samples])
+        for (design, options, estimate), unit in zip(models, members, strict=True):
+            if not counts[unit].any():
+                raise CcoxError("The resample has none of the model's rows.")
+            problem = prepare(_repeat(design, counts[unit]), options)
+            params.append(solve_or_raise(problem, estimate).params)
     except CcoxError as error:
         return str(error)
+    return np.concatenate(params)
 
 
 def _repeat(design: Design, counts: Array) -> Design:

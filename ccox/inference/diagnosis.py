@@ -13,7 +13,7 @@ from ccox.covariate.fitting import TAILS
 from ccox.design import Design, take
 from ccox.errors import CcoxError
 from ccox.estimators.base import covariate_curve
-from ccox.estimators.table import ESTIMATORS, check_options, prepare
+from ccox.estimators.table import ESTIMATORS, check_options, prepare, solve_or_raise
 from ccox.inference.fitted import Fitted
 from ccox.inference.variance import choose_covariance, covariance
 from ccox.options import Options
@@ -118,9 +118,7 @@ def _under(design: Design, options: Options) -> pd.DataFrame:
     )
     try:
         problem = prepare(design, options)
-        solution = problem.solve()
-        if solution.trouble:
-            raise CcoxError(solution.trouble)
+        solution = solve_or_raise(problem)
         cov = covariance(problem, solution, *choose_covariance(design, None, False))
     except CcoxError as error:
         table["error"] = str(error)

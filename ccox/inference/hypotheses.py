@@ -6,7 +6,7 @@ from scipy import stats
 
 from ccox.arrays import Array, suffix_sums
 from ccox.errors import CcoxError, check_choice, warn
-from ccox.estimators.table import solve_or_raise
+from ccox.estimators.table import prepare, solve_or_raise
 from ccox.inference.fitted import Fitted
 from ccox.inference.variance import assumes_too_much, unit_scores
 from ccox.likelihood.newton import solve_positive
@@ -52,10 +52,9 @@ def anova(fit: Fitted, null_loglik: float) -> pd.DataFrame:
         warn(INDEPENDENCE)
     for term, columns in design.columns.by_term().items():
         kept += columns
-        last = len(kept) == len(fit.params)
-        solution = (
-            fit.solution if last else solve_or_raise(design.select(kept), fit.problem.options)
-        )
+        solution = fit.solution
+        if len(kept) < len(fit.params):
+            solution = solve_or_raise(prepare(design.select(kept), fit.problem.options))
         rows[term] = (max(0.0, 2 * (solution.loglik - logliks[-1])), len(columns))
         logliks.append(solution.loglik)
     table = chi_square_table(rows)

@@ -91,7 +91,7 @@ def covariance(
         influence = model_based @ unit_scores(problem, solution.params)
         description = f"robust sandwich, taking {units:,} {unit} as independent"
         return Covariance(influence @ influence.T, kind, description, notes)
-    draws = bootstrap([(design, problem.options)], plan)
+    draws = bootstrap([(design, problem.options, solution.params)], plan)
     if len(draws.params) < max(2, plan.reps / 2):
         raise CcoxError(f'{draws.failure_note()[0]} Use cov_type="robust", or a simpler model.')
     for note in draws.failure_note():

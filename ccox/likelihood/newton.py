@@ -1,5 +1,6 @@
 """Safeguarded Newton–Raphson, and the checks that say when it has no answer."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,9 @@ from ccox.likelihood.partial import Evaluation
 MAX_ITERATIONS = 100
 #: Stop when a step would move the linear predictor by less than this, in standard deviations.
 TOLERANCE = 1e-9
+#: The same for a replicate. The last step is still taken, so coefficients are good to about
+#: its square, and standard errors to five digits: far finer than any Monte Carlo error.
+REPLICATE_TOLERANCE = 1e-5
 #: The share of a column's variation that must be its own for it to count as distinct.
 _RANK_TOLERANCE = 1e-11
 #: Information that has shrunk by this factor since the start marks a likelihood with no peak.
@@ -37,10 +41,10 @@ class Solution:
 
 def solve_positive(matrix: Array, right: Array) -> Array | None:
     """matrix⁻¹ right, or None unless `matrix` is positive definite. Indifferent to units."""
-    if not matrix.size:
+    if not right.size:
         return right
     _, solution, failed = lapack.dposv(matrix, right)
-    return solution if not failed and np.isfinite(solution).all() else None
+    return solution if not failed and math.isfinite(solution.sum()) else None
 
 
 def invert(information: Array) -> Array:
@@ -88,6 +92,7 @@ def maximise(
     events: float,
     names: Sequence[str],
     maxiter: int | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Solution:
     """Climb from `current` to the maximum.
 
@@ -98,8 +103,8 @@ def maximise(
     iteration, infinite = 0, False
     while True:
         step, concave = direction(current, reference)
-        length = float(step @ reference @ step)
-        if concave and length <= TOLERANCE**2 * events:
+        length = step.dot(reference).dot(step)
+        if concave and length <= tolerance**2 * events:
             return Solution(current.params + step, current.loglik, current.information, iteration)
         infinite = has_collapsed(step, current.score, reference, events)
         better = None
@@ -116,8 +121,11 @@ def maximise(
 
 def has_collapsed(step: Array, score: Array, reference: Array, events: float) -> bool:
     """Whether Newton still takes long steps for next to no gain: a coefficient is infinite."""
-    length = float(step @ reference @ step)
-    return length > TOLERANCE * events and step @ score < _COLLAPSE * min(length, events)
+    gain = step.dot(score)
+    if gain >= _COLLAPSE * events:
+        return False
+    length = step.dot(reference).dot(step)
+    return length > TOLERANCE * events and gain < _COLLAPSE * length
 
 
 def describe_failure(
@@ -154,7 +162,7 @@ def _line_search(
     floor = current.loglik - 1e-12 * abs(current.loglik)
     for _ in range(40):
         trial = evaluate(current.params + step)
-        if floor <= trial.loglik < np.inf and np.isfinite(trial.information).all():
+        if floor <= trial.loglik < np.inf and math.isfinite(trial.information.sum()):
             return trial
         step = step / 2
     return None

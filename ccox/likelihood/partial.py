@@ -5,8 +5,6 @@ nothing here knows whether a covariate was censored.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +28,7 @@ class Moments(NamedTuple):
     curvature: Callable[[Array], Array] | None = None
 
 
-@dataclass(frozen=True)
-class Evaluation:
+class Evaluation(NamedTuple):
     """A log-likelihood and its derivatives at `params`.
 
     `information` is minus the Hessian, and may be indefinite. `fisher` leaves out the rows'
@@ -71,17 +68,14 @@ class Hazard:
             dying = sets.sum_events(self.weighted[sets.events]) / self.total
             self._ratio = 1 / (1 - share * dying[sets.event_slot])
             self.loglik += float(weight @ np.log(self._ratio))
+        #: (k,) the jump of the cumulative hazard at each slot.
+        self.increments = self._tie_sum(0, 1) / self.total
 
     def _tie_sum(self, share_power: int, ratio_power: int) -> Array:
         if not self.sets.efron:
             return self.sets.deaths
         share, weight = self.sets.efron_terms
         return self.sets.sum_events(weight * share**share_power * self._ratio**ratio_power)
-
-    @cached_property
-    def increments(self) -> Array:
-        """(k,) the jump of the cumulative hazard at each slot."""
-        return self._tie_sum(0, 1) / self.total
 
     def relative_variance(self) -> Array:
         """(k,) the variance of each jump for known coefficients, over the jump squared."""
@@ -94,8 +88,7 @@ class Hazard:
         if sets.efron:
             relief = _times(self._tie_sum(1, 1) / self.total, multiplier)
             result[sets.events] -= relief[sets.event_slot]
-        result *= self.risk
-        return result
+        return result * self.risk
 
     def means(self, gradient: Array) -> Array:
         """(p, k) the risk-weighted mean of `gradient` in each risk set."""
@@ -124,7 +117,7 @@ class Hazard:
             result += gram(dying, _times(self._tie_sum(2, 2), multiplier))
         for slots, means in self.sets.sum_at_risk_in_blocks(gradient, self.weighted):
             means /= self.total[slots]
-            result += (means * weights[slots]) @ means.T
+            result += np.dot(means * weights[slots], means.T)
             if self.sets.efron:
                 mixed = cross[:, slots] @ means.T
                 result -= mixed + mixed.T

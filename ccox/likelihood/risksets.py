@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccox.arrays import Array, Ranges, block_width, merge_runs, run_starts, sum_by
+from ccox.arrays import Array, Ranges, block_width, merge_runs, run_starts, sort_with_order, sum_by
 from ccox.errors import CcoxError
 
 TIME_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
@@ -18,9 +18,8 @@ def sort_times(times: Array) -> tuple[Array, Array]:
     The rule is R's: gaps under 1.5e-8, absolutely or relative to the mean distinct time.
     The absolute part fades below a mean of 0.001, where it would swallow real differences.
     """
-    order = np.argsort(times)
-    ordered = times.take(order)
-    gaps = np.diff(ordered)
+    order, ordered = sort_with_order(times)
+    gaps = ordered[1:] - ordered[:-1]
     distinct = gaps > 0
     mean = (ordered[0] + ordered[1:] @ distinct) / (1 + np.count_nonzero(distinct))
     tied = gaps <= TIME_TOLERANCE * max(mean, min(1.0, 1000 * mean))
@@ -89,7 +88,7 @@ class RiskSets:
         last_of_tie = np.ones(n, dtype=bool)
         np.not_equal(ordered[1:], ordered[:-1], out=last_of_tie[:-1])
         last_of_tie[self.stratum_ends - 1] = True
-        self.events = np.flatnonzero(self.event)
+        self.events = self.event.nonzero()[0]
         event_ends = _next_true(last_of_tie, self.events)
         new_slot = run_starts(event_ends)
         self.slot_ends = event_ends[new_slot]
@@ -156,13 +155,12 @@ class RiskSets:
         if self.start is not None:
             yield slice(None), self.exposure.spread(matrix * weights)
             return
-        carry = np.zeros(len(matrix))
+        carry: Array | float = 0.0
         for piece in self._pieces:
             block = matrix[:, piece.rows] * weights[piece.rows]
             if piece.continues:
                 block[:, 0] += carry
-            cells = block.reshape(len(block), block.shape[1] // piece.width, piece.width)
-            block = np.cumsum(cells, axis=2, out=cells).reshape(block.shape)
+            block = block.reshape(-1, piece.width).cumsum(axis=1).reshape(block.shape)
             carry = block[:, -1]
             yield piece.slots, block.take(piece.slot_ends, axis=1)
 
@@ -170,7 +168,7 @@ class RiskSets:
         """For each row, the sum of `values` (k,) over the slots at which it is at risk."""
         if self.start is not None:
             return self.exposure.sum(values)
-        by_row = np.zeros(len(self))
+        by_row = np.zeros(len(self.order))
         by_row[self.slot_ends] = values
         return self._running(by_row, backward=True)
 
@@ -185,14 +183,17 @@ class RiskSets:
 
     def _running(self, values: Array, *, backward: bool) -> Array:
         """Running totals within each stratum."""
-        result, step = np.empty(len(self)), -1 if backward else 1
+        step = -1 if backward else 1
+        if self.strata is None:
+            return values[::step].cumsum()[::step]
+        result = np.empty(len(self))
         for rows, width in self._equal_strata:
             cells, out = values[rows].reshape(-1, width), result[rows].reshape(-1, width)
             np.cumsum(cells[:, ::step], axis=1, out=out[:, ::step])
         return result
 
     def _cut(self, sizes: Array, limit: int) -> Iterator[_Piece]:
-        firsts = np.flatnonzero(run_starts(sizes))
+        firsts = run_starts(sizes).nonzero()[0]
         edges = [*(self.stratum_ends - sizes)[firsts].tolist(), len(self)]
         self._equal_strata = [
             (slice(begin, end), width)
@@ -212,7 +213,7 @@ class RiskSets:
 def _next_true(flags: Array, positions: Array) -> Array:
     """For each position, the first true flag at or after it."""
     result = positions.copy()
-    pending = np.flatnonzero(~flags[positions])
+    pending = (~flags[positions]).nonzero()[0]
     if len(pending):
         trues = np.flatnonzero(flags[1:] > flags[:-1]) + 1
         result[pending] = trues[trues.searchsorted(positions[pending])]

@@ -15,7 +15,7 @@ from ccox.arrays import Array
 from ccox.covariate.bounds import Bounds
 from ccox.design import Design
 from ccox.errors import CcoxError, check_choice, count, listing
-from ccox.estimators.table import check_options, prepare
+from ccox.estimators.table import check_options, prepare, solve_or_raise
 from ccox.formula.build import RowOptions, build
 from ccox.formula.syntax import Formula, parse_formula
 from ccox.inference.variance import choose_covariance, covariance
@@ -102,8 +102,8 @@ class Panel:
     def design(self, frame: pd.DataFrame, member: _Member) -> Design:
         return build(self.formula, frame, member.options, member.rows, self.variables).design
 
-    def fit(self, frame: pd.DataFrame) -> Outcome:
-        """Fit every estimator. Those that read the table alike share one design."""
+    def fit(self, frame: pd.DataFrame, near: Mapping[str, float]) -> Outcome:
+        """Fit every estimator, from `near`. Those that read the table alike share one design."""
         designs: dict[object, Design] = {}
         outcome: Outcome = []
         for member in self.members.values():
@@ -114,7 +114,7 @@ class Panel:
                 design = (
                     self._with_truth(designs[key], frame) if member.uses_truth else designs[key]
                 )
-                outcome.append(_estimate(design, member))
+                outcome.append(_estimate(design, member, near))
             except CcoxError as error:
                 outcome.append(str(error))
         return outcome
@@ -161,11 +161,9 @@ def _mentions(text: str, name: str) -> bool:
     return name in text and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) is not None
 
 
-def _estimate(design: Design, member: _Member) -> Estimate:
+def _estimate(design: Design, member: _Member, near: Mapping[str, float]) -> Estimate:
     problem = prepare(design, member.options)
-    solution = problem.solve()
-    if solution.trouble:
-        raise CcoxError(solution.trouble)
+    solution = solve_or_raise(problem, np.array([near.get(k, 0.0) for k in design.columns.names]))
     cov = covariance(problem, solution, *choose_covariance(design, member.cov_type, False))
     return Estimate(design.columns.names, solution.params, np.sqrt(cov.matrix.diagonal()))
 

@@ -179,4 +179,4 @@ def _one(
 ) -> Outcome:
     # The rows come in random order, so a fixed list of arms is a fresh shuffle.
     subset = frame.iloc[rng.choice(len(frame), len(arms), replace=False)]
-    return panel.fit(subset.assign(**{treatment: arms}))
+    return panel.fit(subset.assign(**{treatment: arms}), {})

@@ -135,15 +135,11 @@ def simulate(
     panel = Panel.assemble(
         scenario.formula, estimators, shared, options.get("context"), scenario.true_value
     )
-    return panel.tabulate(
-        replicate(partial(_one, scenario.sample, panel), plan, "Simulating", stream)
-    )
+    return panel.tabulate(replicate(partial(_one, scenario, panel), plan, "Simulating", stream))
 
 
-def _one(
-    sample: Callable[[np.random.Generator], Any], panel: Panel, rng: np.random.Generator
-) -> Outcome:
-    return panel.fit(as_frame(sample(rng), "The scenario's sample"))
+def _one(scenario: Scenario, panel: Panel, rng: np.random.Generator) -> Outcome:
+    return panel.fit(as_frame(scenario.sample(rng), "The scenario's sample"), scenario.truth)
 
 
 def measures(replicates: pd.DataFrame, truth: Mapping[str, float], alpha: float) -> pd.DataFrame:

@@ -86,7 +86,7 @@ def explained(
     table = table.assign(lower=np.nan, upper=np.nan, weak=~(pair[0].pvalues.iloc[first] < alpha))
     if plan is None:
         return Explained(table, None)
-    draws = bootstrap([(fit.model._dataset.design, fit.model._options) for fit in pair], plan)
+    draws = bootstrap([fit._refittable for fit in pair], plan)
     if len(draws.params) >= max(2, plan.reps / 2):
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = 1 - draws.params[:, pair[0].df_model + second] / draws.params[:, first]

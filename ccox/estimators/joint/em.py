@@ -13,7 +13,7 @@ from ccox.likelihood import newton
 MAX_ITERATIONS = 2000
 #: Stop when a whole EM step moves all the parameters together by this many standard errors.
 _TOLERANCE = 1e-7
-_MEMORY = 12
+_MEMORY = 25
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The joint likelihood, and one step of EM on it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -110,7 +110,7 @@ class JointLikelihood:
             at = evaluate(hazard, moments, params)
             curvature = 0 if moments.curvature is None else moments.curvature(events)
             score = at.score + event_total - moments.gradient @ events
-            at = replace(at, score=score, information=at.information + curvature)
+            at = at._replace(score=score, information=at.information + curvature)
             step = solve_positive(at.information, score)
             for size in 0.5 ** np.arange(0 if step is None else 30):
                 trial_value, trial_hazard, _ = objective(params + size * step)

@@ -10,7 +10,7 @@ from ccox.covariate.expectation import Tilted
 from ccox.errors import CcoxError
 
 #: The support is kept whole up to this many points, and this many (row, point) pairs.
-_EXACT_POINTS, _EXACT_ENTRIES = 1500, 500_000
+_EXACT_POINTS, _EXACT_ENTRIES = 1500, 100_000
 #: Beyond that, the cells for each curve.
 _CELLS = 100
 _MOST_ENTRIES = 60_000_000
