@@ -18,7 +18,8 @@ from ccox.options import Options
 
 #: Above this `bias_index` the summary points to the joint estimator. docs/validation.md has
 #: the simulations that set it.
-BIAS_THRESHOLD = 0.1
+BIAS_THRESHOLD = 0.08
+_HEAVY_TAIL = 0.2
 
 
 class Weighted(PartialProblem):
@@ -123,26 +124,36 @@ class Weighted(PartialProblem):
         return self.solve() if self.options.tail == "exponential" else super().solve_near(guess)
 
     def bias_index(self, params: Array) -> float:
-        """The variance of the censored rows' log relative risk, averaged over expected events.
+        """The spread of the censored rows' log relative risk, weighed by the hazard they met.
 
-        The estimator errs by ignoring that those still alive are the low-risk part of a row's
-        distribution. That error grows with the variance, and with the hazard the row has met.
+        The estimator ignores that those still alive are the low-risk part of a row's
+        distribution. To first order that misstates the row's log hazard by the variance of its
+        log risk times its cumulative hazard. The index averages this over expected events,
+        with the hazard capped at 1, beyond which the first order overstates it.
         """
         hazard, moments = self.state(params)
         if moments.curvature is None:
             return 0.0
-        expected = hazard.expected() * (1 if self.sets.weights is None else self.sets.weights)
-        return float(params @ moments.curvature(expected) @ params / expected.sum())
+        met = hazard.expected()
+        expected = met * (1 if self.sets.weights is None else self.sets.weights)
+        return float(
+            params @ moments.curvature(expected * met.clip(0, 1)) @ params / expected.sum()
+        )
 
     def notes(self, params: Array) -> list[str]:
-        index = self.bias_index(params)
-        if not index > BIAS_THRESHOLD:
-            return []
-        return [
-            "The effect is strong enough for the weighted estimator to be biased, and for its "
-            "intervals to miss: the censored rows' relative risks are widely spread (index "
-            f'{index:.2f}, above {BIAS_THRESHOLD}). Compare with estimator="joint".'
-        ]
+        index, unplaced, notes = self.bias_index(params), self.unplaced(params) or 0, []
+        if index > BIAS_THRESHOLD:
+            notes.append(
+                "The effect is strong enough for the weighted estimator to be biased, and for its "
+                "intervals to miss: the censored rows' relative risks are widely spread (index "
+                f'{index:.2f}, above {BIAS_THRESHOLD}). Compare with estimator="joint".'
+            )
+        if unplaced > _HEAVY_TAIL and not self.design.bounds.exact.all():
+            notes.append(
+                f"{unplaced:.0%} of the covariate's distribution lies beyond its observed values, "
+                "so the estimate may depend on `tail`. diagnose() shows by how much."
+            )
+        return notes
 
 
 def beyond_curve(design: Design) -> str:
