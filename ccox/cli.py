@@ -21,6 +21,11 @@ _FORMATS = {
     ".md": "markdown",
     ".csv": "csv",
 }
+_PAGE = """<!DOCTYPE html>
+<meta charset="utf-8">
+<title>ccox</title>
+<body style="font-family:sans-serif">
+"""
 _EXAMPLES = """examples:
   ccox "Surv(os, os_event) ~ cens(pfs, pfs_event) + trt" colon
   ccox "Surv(os, os_event) ~ cens(ttp, ttp_event) + hormon" rotterdam --compare
@@ -137,7 +142,8 @@ def _run(args: argparse.Namespace) -> None:
     }
     if given["surrogacy"] and args.prentice is None:
         raise CcoxError(
-            f"--{next(iter(given['surrogacy']))} belongs to a surrogacy report. Add --prentice TREATMENT."
+            f"--{next(iter(given['surrogacy']))} belongs to a surrogacy report. Add --prentice "
+            "TREATMENT."
         )
     style = args.format or _FORMATS.get(Path(args.output or "").suffix.lower(), "text")
     check_choice("--format", style, dict.fromkeys(_FORMATS.values()))
@@ -162,7 +168,7 @@ def _run(args: argparse.Namespace) -> None:
         + "\n"
     )
     if style == "html":
-        text = f'<!DOCTYPE html>\n<meta charset="utf-8">\n<title>ccox</title>\n<body style="font-family:sans-serif">\n{text}'
+        text = _PAGE + text
     if args.plot:
         import matplotlib
 

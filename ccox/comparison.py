@@ -55,7 +55,7 @@ class Comparison(Summarised):
 
     def plot(self, ax: Any = None) -> Any:
         """A forest plot with a line for each estimator under each term. Returns the axes."""
-        parts, groups = [], []
+        parts, groups = [], list[int]()
         for term, part in self.table.groupby(level="term", sort=False):
             parts.append(part.droplevel("term").reindex([term, *part.index.get_level_values(0)]))
             groups += range(-1, len(part))

@@ -249,7 +249,7 @@ class CensoredCox(GenericLikelihoodModel):
 
     @property
     def exog(self) -> Array | None:
-        """The design of the rows in the likelihood, with NaN where it depends on a censored value."""
+        """The design of the rows in the likelihood; NaN where it depends on a censored value."""
         if self._data is None:
             return None
         design = self._data.design.take(np.sort(self._problem.rows))

@@ -19,7 +19,7 @@ from ccox.inherited import StatsmodelsResults
 from ccox.io.tables import as_frame
 from ccox.report import curves, fits
 from ccox.report.diagnosis import diagnosis_plot
-from ccox.report.document import Table
+from ccox.report.document import Block, Table
 from ccox.report.forest import forest
 from ccox.report.summary import Report, Summarised
 
@@ -94,8 +94,8 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
         --------
         >>> from ccox import ccox, load_colon
         >>> ccox("Surv(os, os_event) ~ trt", data=load_colon()).summary_frame().round(3)
-              coef     se      z  pvalue     hr  lower  upper
-        trt -0.358  0.105 -3.417   0.001  0.699  0.569  0.858
+              coef     se     z  pvalue     hr  lower  upper
+        trt -0.359  0.106 -3.39   0.001  0.699  0.568   0.86
         """
         limits = self.conf_int(alpha)
         with np.errstate(over="ignore"):
@@ -141,7 +141,7 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
         facts = ({} if yname is None else {"Outcome": yname}) | record.facts
         facts["Log-likelihood"] = f"{self.llf:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
         facts |= {} if self.converged else {"Converged": "NO: see the notes"}
-        blocks = [
+        blocks: list[Block] = [
             Table(list(facts.items())),
             fits.coefficient_table(self.summary_frame(alpha), alpha, xname and list(xname)),
             fits.tests_table(record.tests, self.df_model),
@@ -158,9 +158,10 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
         --------
         >>> from ccox import ccox, load_colon
         >>> larger = ccox("Surv(os, os_event) ~ rx + age", data=load_colon())
-        >>> statistic, p, df = larger.compare_lr_test(ccox("Surv(os, os_event) ~ age", load_colon()))
+        >>> smaller = ccox("Surv(os, os_event) ~ age", data=load_colon())
+        >>> statistic, p, df = larger.compare_lr_test(smaller)
         >>> round(statistic, 1), df
-        (12.2, 2)
+        (12.3, 2)
         """
         if not isinstance(smaller, CensoredCoxResults):
             raise CcoxError(
@@ -223,7 +224,7 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
         >>> from ccox import ccox, load_colon
         >>> fit = ccox("Surv(os, os_event) ~ cens(pfs, pfs_event) + trt", data=load_colon())
         >>> fit.predict({"pfs": [1, 1], "pfs_event": [1, 0], "trt": [0, 0]}).round(2).tolist()
-        [-0.75, -1.5]
+        [-0.75, -1.59]
         """
         check_choice("which", which, ("linear", "risk"))
         new = self._patients(newdata, curves=False)
@@ -410,7 +411,7 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
         model.__setstate__(state)
         solution, cov, record, notes = saving.load_estimates(state)
         StatsmodelsResults.__init__(self, model, solution, cov, state["nobs"], state["n_events"])
-        vars(self).update(_record=record, notes=notes)
+        self._record, self.notes = record, notes
 
 
 # Pickles name a class by its module, and only this one is sure to last.

@@ -67,8 +67,8 @@ def _load_coding(state: State | None) -> Any:
 def _check_format(state: State) -> None:
     if state.get("format") != FORMAT:
         raise CcoxError(
-            f"This fit was saved in format {state.get('format')} by ccox {state.get('version')}, and "
-            f"ccox {__version__} reads formats up to {FORMAT}. Upgrade ccox to open it."
+            f"This fit was saved in format {state.get('format')} by ccox {state.get('version')}, "
+            f"and ccox {__version__} reads formats up to {FORMAT}. Upgrade ccox to open it."
         )
 
 

@@ -54,10 +54,11 @@ class Expectation:
     def __init__(
         self, curve: Curve, reach: Reach, basis: Array, keys: list[Array], growth: Array
     ) -> None:
-        self.curve, self.reach, self.basis, self._growth = curve, reach, basis, growth
+        self.curve, self.reach, self._growth = curve, reach, growth
         self.pairs = [(i, j) for i in range(len(basis)) for j in range(i, len(basis))]
         ones = np.ones(basis.shape[1])
         self._features = np.array([ones, *basis, *(basis[i] * basis[j] for i, j in self.pairs)])
+        self.basis = self._features[1 : 1 + len(basis)]
         rows = (reach.high > reach.low).nonzero()[0]
         keys = [reach.tail, *keys] + ([] if reach.risk is None else [reach.risk])
         codes = combine_codes([key[rows] for key in keys], len(rows))

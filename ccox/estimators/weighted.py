@@ -38,7 +38,7 @@ class Weighted(PartialProblem):
         self._basis = basis - self._reference[:, None]
         self._growth = self._tail_growth() if options.tail == "exponential" else 0 * self._reference
         self.risk, self.expectation = self._average(design.predictors, self.rows, averaged, reach)
-        self.tilt = self.expectation.tilt
+        self.tilt, self._basis = self.expectation.tilt, self.expectation.basis
 
     def _locate(self, predictors: Predictors, *, new: bool) -> tuple[Array, Array, Reach]:
         """Which rows can be used; the censored ones among them; and where those lie."""

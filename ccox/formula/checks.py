@@ -42,9 +42,10 @@ def check_not_numbers_as_text(value: Value, examples: Examples, few: int = 10) -
             f"Convert it with pd.to_numeric, or write C({name}) if they are labels."
         )
     raise CcoxError(
-        f"`{name}` looks like numbers, but is text because of {examples(~numeric[codes], value.data)}. "
-        "Correct those cells or set them missing. For values below a detection limit, use "
-        f'cens(value, detected, type="left"); if these are labels, write C({name}).'
+        f"`{name}` looks like numbers, but is text because of "
+        f"{examples(~numeric[codes], value.data)}. Correct those cells or set them missing. For "
+        'values below a detection limit, use cens(value, detected, type="left"); if these are '
+        f"labels, write C({name})."
     )
 
 
@@ -59,7 +60,8 @@ def numbers(value: Value, examples: Examples, *, infinite: bool = False) -> Arra
     if data.dtype.kind == "M" or _DATE.fullmatch(first):
         raise CcoxError(
             f"`{name}` holds dates ({examples(np.ones(len(data), bool), np.asarray(data, str))}), "
-            f"where a number is needed. For a time, subtract the date of entry: {name} - start_date."
+            f"where a number is needed. For a time, subtract the date of entry: {name} - "
+            "start_date."
         )
     if data.dtype.kind not in "biuf" or value.declared is not None:
         check_not_numbers_as_text(value, examples, few=0)

@@ -8,7 +8,11 @@ import pandas as pd
 from ccox.arrays import Array
 from ccox.errors import CcoxError
 
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+#: What pandas makes of a column of objects, and the numpy kind to convert it to.
+_INFERRED = {
+    **dict.fromkeys(("integer", "floating", "mixed-integer-float", "decimal"), "f"),
+    **{"boolean": "b", "timedelta": "m", "date": "M", "datetime": "M"},
+}
 
 
 class Column(NamedTuple):
@@ -47,10 +51,13 @@ def as_column(data: Any) -> Column:
     missing, kind = series.isna().to_numpy(), series.dtype.kind
     if kind == "O":
         inferred = pd.api.types.infer_dtype(series, skipna=True)
-        kind = "f" if inferred in _NUMBERS or missing.all() else kind
-        kind = {"boolean": "b", "timedelta": "m", "date": "M", "datetime": "M"}.get(inferred, kind)
+        kind = "f" if missing.all() else _INFERRED.get(inferred, kind)
+        if inferred == "integer" and series.dropna().abs().max() < 2**53:
+            kind = "i"
     if kind in "biu":
-        return _column(series.to_numpy(bool if kind == "b" else np.int64, na_value=False), missing)
+        values = np.zeros(len(series), bool if kind == "b" else np.int64)
+        values[~missing] = series.dropna().to_numpy(values.dtype)
+        return _column(values, missing)
     if kind == "f":
         return as_column(series.to_numpy(float, na_value=np.nan))
     if kind in "mM":

@@ -72,7 +72,7 @@ class Encoder:
         return Predictors(self.layout.matrix(scope), bounds, given, offset, strata)
 
     def encode_new(self, frame: pd.DataFrame) -> tuple[Predictors | None, Sieve]:
-        """The complete rows of new data (None if there are none), and the sieve they came through."""
+        """The complete rows of new data, if any, and the sieve that they came through."""
         if self.memory.pooled:
             raise CcoxError(
                 f"{listing(f'`{label}`' for label in self.memory.pooled)} depends on the whole "

@@ -36,6 +36,7 @@ class Expression:
     source : Python in which the k-th of `references` is `_get(k)`, and cens() is `_cens`
     bare : whether it is nothing but a name
     censored : whether it holds a cens() call
+    opaque : whether it indexes something, or calls a method of a computed value
     """
 
     text: str
@@ -44,6 +45,7 @@ class Expression:
     references: tuple[Reference, ...]
     bare: bool
     censored: bool
+    opaque: bool
 
 
 class Masked:
@@ -115,7 +117,8 @@ def parse_expression(text: str) -> Expression:
 def compile_expression(tree: ast.expr) -> Expression:
     try:
         rewriter = _Rewrite()
-        source = ast.unparse(rewriter.visit(copy.deepcopy(tree)))
+        rewritten = rewriter.visit(copy.deepcopy(tree))
+        source = ast.unparse(rewritten)
         label = ast.unparse(_Operators().visit(copy.deepcopy(tree)))
     except RecursionError:
         raise CcoxError("An expression is too long to read. Compute it as a column.") from None
@@ -127,6 +130,7 @@ def compile_expression(tree: ast.expr) -> Expression:
         tuple(rewriter.references),
         bare,
         rewriter.censored,
+        any(isinstance(node, ast.Attribute | ast.Subscript) for node in ast.walk(rewritten)),
     )
 
 

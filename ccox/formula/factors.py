@@ -121,8 +121,8 @@ def recode(value: Value, levels: list[Level], examples: Examples) -> Array:
     places = np.array([place.get(level, -1) for level in found], dtype=np.intp)[codes]
     if (places < 0).any():
         raise CcoxError(
-            f"`{value.label}` has a level that the fit never saw: {examples(places < 0, value.data)}. "
-            f"Its levels are {listing(map(repr, levels), 12)}."
+            f"`{value.label}` has a level that the fit never saw: "
+            f"{examples(places < 0, value.data)}. Its levels are {listing(map(repr, levels), 12)}."
         )
     return places
 
@@ -162,7 +162,8 @@ class Grouping:
         groups = group[both[known:]]
         if (groups < 0).any():
             raise CcoxError(
-                f"The fit never saw the combination {self.name(codes[:, groups.argmin()].tolist())} "
-                f"({examples(groups < 0)}). Predict only for groups that were in the data."
+                "The fit never saw the combination "
+                f"{self.name(codes[:, groups.argmin()].tolist())} ({examples(groups < 0)}). "
+                "Predict only for groups that were in the data."
             )
         return groups

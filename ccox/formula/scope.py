@@ -103,7 +103,7 @@ class Scope:
     ) -> None:
         value, layer = _find_other(reference, variables)
         head, whole = reference.parts[0], ".".join(reference.parts)
-        source = variables.get(head) if layer is variables else None
+        source: Any = variables.get(head) if layer is variables else None
         if layer is None and reference.called and len(reference.parts) == 1:
             known = [name for name, item in FUNCTIONS.items() if callable(item)]
             hint = suggest(head, ["cens", "strata", "cluster", "offset", *known])
@@ -114,15 +114,14 @@ class Scope:
                 "rows are matched and dropped together."
             )
         is_vector = isinstance(source, pd.Series | pd.Categorical | np.ndarray | list)
-        if (is_vector and np.shape(source) == (table.rows,)) or (
-            isinstance(source, pd.Series) and (bare or len(source) > table.rows)
-        ):  # type: ignore[arg-type]
+        by_label = isinstance(source, pd.Series) and (bare or len(source) > table.rows)
+        if by_label or (is_vector and len(source) == table.rows):
             self.columns[head] = table.aligned(source, head)
         elif layer is None or isinstance(value, ModuleType) or (bare and callable(value)):
             raise CcoxError(f"There is no column `{whole}`. {suggest(whole, table.names)}")
         elif layer is variables:
             name = whole if whole in variables else head
-            self.memory.constants[name] = source.copy() if is_vector else variables[name]  # type: ignore[union-attr]
+            self.memory.constants[name] = source.copy() if is_vector else variables[name]
 
     @classmethod
     def regather(cls, expressions: Iterable[Expression], table: Table, memory: Memory) -> "Scope":
@@ -238,7 +237,7 @@ def is_builtin(memory: Memory, expression: Expression) -> bool:
             known = layer is FUNCTIONS and reference.parts[0] not in ("np", "pd")
             if not known and not isinstance(value, np.ufunc):
                 return False
-    return True
+    return not expression.opaque
 
 
 @lru_cache(maxsize=1024)

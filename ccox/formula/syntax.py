@@ -213,7 +213,7 @@ def _censored(call: Any) -> Censored:
         raise CcoxError(f'cens(): put the type in quotes, as in type="{kind}".')
     rest = ast.Call(call.func, call.args, [k for k in call.keywords if k.arg != "type"])
     names = ("lower", "upper") if kind == "interval" else ("value", "observed")
-    usage = 'cens(value, observed), adding type="left" if need be, or cens(lower, upper, type="interval")'
+    usage = 'cens(value, observed), perhaps with type="left"; or cens(low, high, type="interval")'
     first, second = _arguments(rest, names, usage)
     return Censored(_call_label(call), kind, first, second)
 

@@ -75,7 +75,7 @@ class Value:
             return codes, [plain(level) for level in self.data.categories[used]]
         if self.data.dtype.kind == "i" and 0 <= self.data.min() <= self.data.max() < 100_000:
             present = np.bincount(self.data) > 0
-            return (present.cumsum() - 1)[self.data], present.nonzero()[0].tolist()
+            return (present.cumsum() - 1)[self.data], list(map(plain, present.nonzero()[0]))
         if not self.is_text:
             codes, found = pd.factorize(self.data, sort=True)
             return codes, found.tolist() if found.dtype.kind != "M" else list(map(str, found))

@@ -41,7 +41,8 @@ def parse_constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Arr
     ) as error:
         raise CcoxError(
             f"The hypothesis {hypothesis!r} cannot be read. Write linear equations in the "
-            f'coefficients\' names, as in "trt = 0, age = 0", or give a matrix with {len(names)} columns.'
+            f'coefficients\' names, as in "trt = 0, age = 0", or give a matrix with {len(names)} '
+            "columns."
         ) from error
     if not matrix.size or not matrix.any(axis=1).all():
         raise CcoxError(f"The hypothesis {hypothesis!r} has a part that involves no coefficient.")
@@ -60,7 +61,9 @@ def _replace_names(text: str, names: Sequence[str], words: list[str]) -> str:
     for part in re.findall(r"[^\W\d][\w.]*(?:\(.*?\)|\[.*?\])*", text):
         if part not in words:
             raise CcoxError(f"There is no coefficient `{part}`. {suggest(part, names)}")
-    return text.replace("==", "=")
+    # formulaic would read "= -1" and "* -1" as the operators "=-" and "*-".
+    text = re.sub(r"([*/+-])\s*-\s*([\w.]+)", r"\1 (-\2)", text.replace("==", "="))
+    return ",".join("=".join(f"({side})" for side in part.split("=")) for part in text.split(","))
 
 
 def _loosely(name: str) -> str:

@@ -54,7 +54,7 @@ def _check_same_rows(big: Design, small: Design) -> None:
             f"The fits use different rows ({len(big):,} and {len(small):,}); `dropped` says why. "
             f"Refit both to the rows they share. {_USE_ANOVA}"
         )
-    parts = {
+    parts: dict[str, list[tuple[Array | None, ...]]] = {
         "rows or outcomes": [(d.start, d.stop, d.event) for d in (big, small)],
         "weights": [(np.ones(len(d)) if d.weights is None else d.weights,) for d in (big, small)],
     }

@@ -55,12 +55,13 @@ def patients(fit: Fitted, frame: pd.DataFrame | None, *, curves: bool = False) -
         positions, log_risk = positions[usable], log_risk[usable]
     if len(positions) < len(index):
         why = [
-            f"{reason} (index {listing(index[rows[:6]], 3) if len(rows) < 4 else f'{index[rows[0]]} and others'})"
+            f"{reason} (index {listing(index[rows].tolist(), 3)})"
             for reason, rows in lost.items()
             if len(rows)
         ]
         warn(
-            f"The prediction is NaN for {count(len(index) - len(positions), 'row')}: {'; '.join(why)}."
+            f"The prediction is NaN for {count(len(index) - len(positions), 'row')}: "
+            f"{'; '.join(why)}."
         )
     return Patients(index, positions, predictors, log_risk)
 

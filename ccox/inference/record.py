@@ -51,7 +51,8 @@ def make_record(fit: Fitted, cov: Covariance) -> Record:
     if bounds is not None:
         observed = int(bounds.exact[problem.rows].sum())
         facts["Covariate"] = (
-            f"{observed:,} observed and {len(sets) - observed:,} {bounds.kind}-censored among rows used"
+            f"{observed:,} observed and {len(sets) - observed:,} {bounds.kind}-censored among rows "
+            "used"
         )
     if design.subject is not None:
         facts["Subjects"] = f"{len(np.unique(design.subject[problem.rows])):,}"

@@ -131,8 +131,8 @@ def _check_units(long: pd.DataFrame) -> None:
         units = {unit for part in brackets for unit in _UNIT.findall(part.lower())}
     if len(units) > 1:
         raise CcoxError(
-            f"ADTTE has mixed units, {listing(sorted(units))} (see AVALU or PARAM). Convert AVAL to "
-            "one unit, or keep only the endpoints that share one."
+            f"ADTTE has mixed units, {listing(sorted(units))} (see AVALU or PARAM). Convert AVAL "
+            "to one unit, or keep only the endpoints that share one."
         )
 
 

@@ -44,7 +44,8 @@ def read_delimited(file: Path, encoding: str | None, decimal: str | None) -> pd.
             "\n" in cell and cell.count(separator) >= max(1, len(rows[0][1]) - 1) for cell in row
         ):
             raise CcoxError(
-                f"A quotation mark opened before line {line} swallows the rows after it. Close it, or remove it."
+                f"A quotation mark opened before line {line} swallows the rows after it. Close it, "
+                "or remove it."
             )
     return frame_from_grid(rows, decimal, None if separator == ";" else ".")
 

@@ -62,7 +62,8 @@ def read_table(
         )
         hint = suggest(file.name, names)
         raise CcoxError(
-            f"There is no file {str(path)!r}. {hint if hint.startswith('Did') else 'Check the path.'}"
+            f"There is no file {str(path)!r}. "
+            f"{hint if hint.startswith('Did') else 'Check the path.'}"
         )
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
@@ -86,7 +87,8 @@ def _require(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise CcoxError(
-            f'Reading this format needs {module}. Install the extra ccox[{extra}], or run "pip install {module}".'
+            f'Reading this format needs {module}. Install the extra ccox[{extra}], or run "pip '
+            f'install {module}".'
         ) from None
 
 
@@ -135,10 +137,20 @@ def _refuse(file: Path) -> pd.DataFrame:
     raise CcoxError("This format is not supported. Save the table as .csv or .xlsx.")
 
 
-_READERS: dict[str, tuple[Callable[..., pd.DataFrame], tuple[str, ...]]] = {
-    **dict.fromkeys((".xlsx", ".xlsm"), (_read_excel, ("decimal", "sheet"))),
-    **dict.fromkeys((".xpt", ".sas7bdat"), (_read_sas, ("encoding",))),
-    **dict.fromkeys((".parquet", ".pq"), (_read_parquet, ())),
-    ".dta": (lambda file: _tidy(pd.read_stata(file)), ()),
-    **dict.fromkeys((".xls", ".ods", ".sav", ".rds", ".rda", ".rdata", ".json"), (_refuse, ())),
+def _read_stata(file: Path) -> pd.DataFrame:
+    return _tidy(pd.read_stata(file))
+
+
+_Reader = tuple[Callable[..., pd.DataFrame], tuple[str, ...]]
+#: By suffix: the reader, and the options that it takes.
+_READERS: dict[str, _Reader] = {
+    ".xlsx": (_read_excel, ("decimal", "sheet")),
+    ".xlsm": (_read_excel, ("decimal", "sheet")),
+    ".xpt": (_read_sas, ("encoding",)),
+    ".sas7bdat": (_read_sas, ("encoding",)),
+    ".parquet": (_read_parquet, ()),
+    ".dta": (_read_stata, ()),
 }
+_READERS |= dict.fromkeys(
+    (".xls", ".ods", ".sav", ".rds", ".rda", ".rdata", ".json"), (_refuse, ())
+)

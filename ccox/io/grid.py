@@ -25,12 +25,12 @@ def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def frame_from_grid(lines: list[Line], decimal: str | None, usual: str | None) -> pd.DataFrame:
+def frame_from_grid(grid: Sequence[Line], decimal: str | None, usual: str | None) -> pd.DataFrame:
     """Build a table from numbered lines of cells.
 
     `decimal` is the mark that the user named, and `usual` the one to expect of such a file.
     """
-    lines = [(number, [_clean(cell) for cell in row]) for number, row in lines]
+    lines: list[Line] = [(number, [_clean(cell) for cell in row]) for number, row in grid]
     lines = [(number, row) for number, row in lines if _filled(row)]
     if not lines:
         raise CcoxError("There is no table in it.")
@@ -100,7 +100,8 @@ def _without_footnotes(body: list[Line]) -> list[Line]:
         return body
     line, row = body[end]
     warn(
-        f"{count(len(body) - end, 'line')} at the end, from line {line} ({row[0]!r}), read as a footnote and left out."
+        f"{count(len(body) - end, 'line')} at the end, from line {line} ({row[0]!r}), read as a "
+        "footnote and left out."
     )
     return body[:end]
 

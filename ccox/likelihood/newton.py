@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import lapack
@@ -53,19 +54,22 @@ def invert(information: Array) -> Array:
     return np.full(information.shape, np.nan) if inverse is None else (inverse + inverse.T) / 2
 
 
+def _named(names: Sequence[str], chosen: Array) -> str:
+    return listing(f"`{name}`" for name in compress(names, chosen))
+
+
 def check_rank(at: Evaluation, names: Sequence[str]) -> None:
     """Refuse columns that are constant, or collinear, within the risk sets."""
     spread = at.fisher.diagonal()
     if not np.isfinite(spread).all():
-        bad = [f"`{names[k]}`" for k in np.flatnonzero(~np.isfinite(spread))]
         raise CcoxError(
-            f"The likelihood overflows for {listing(bad)}. Look for wild values in those "
-            "columns and in any offset, or rescale them."
+            f"The likelihood overflows for {_named(names, ~np.isfinite(spread))}. Look for wild "
+            "values in those columns and in any offset, or rescale them."
         )
     constant = spread <= _RANK_TOLERANCE * at.gross
     if constant.any():
         raise CcoxError(
-            f"{listing(f'`{names[k]}`' for k in np.flatnonzero(constant))}: constant among the "
+            f"{_named(names, constant)}: constant among the "
             "rows at risk together (in a stratum, at an event time), so no effect can be "
             "estimated. Remove it from the formula."
         )
@@ -78,13 +82,14 @@ def check_rank(at: Evaluation, names: Sequence[str]) -> None:
     if len(small) or failed_at:
         k = small[0] if len(small) else failed_at - 1
         weights = np.abs(np.linalg.solve(correlation[:k, :k], correlation[:k, k]))
-        others = [f"`{names[j]}`" for j in np.flatnonzero(weights > 1e-4 * weights.max())]
+        others = _named(names, weights > 1e-4 * weights.max())
         raise CcoxError(
-            f"`{names[k]}` is collinear with {listing(others)}, so their effects cannot be told "
+            f"`{names[k]}` is collinear with {others}, so their effects cannot be told "
             "apart. Remove one of them from the formula."
         )
 
 
+@np.errstate(all="ignore")
 def maximise(
     evaluate: Callable[[Array], Evaluation],
     current: Evaluation,
@@ -133,7 +138,7 @@ def describe_failure(
 ) -> str:
     """Say which coefficients were still moving by `step` when the optimiser gave up."""
     moves = np.abs(step) * np.sqrt(reference.diagonal())
-    moving = listing(f"`{names[k]}`" for k in np.flatnonzero(moves >= 1e-2 * moves.max(initial=0)))
+    moving = _named(names, moves >= 1e-2 * moves.max(initial=0))
     if infinite:
         return (
             f"The coefficient of {moving} appears to be infinite: the likelihood keeps rising "

@@ -35,7 +35,6 @@ class _Piece(NamedTuple):
     width: int
     continues: bool
     slots: slice
-    slot_ends: Array
 
 
 class RiskSets:
@@ -162,7 +161,7 @@ class RiskSets:
                 block[:, 0] += carry
             block = block.reshape(-1, piece.width).cumsum(axis=1).reshape(block.shape)
             carry = block[:, -1]
-            yield piece.slots, block.take(piece.slot_ends, axis=1)
+            yield piece.slots, block.take(self.slot_ends[piece.slots] - piece.rows.start, axis=1)
 
     def sum_follow_up(self, values: Array) -> Array:
         """For each row, the sum of `values` (k,) over the slots at which it is at risk."""
@@ -206,8 +205,7 @@ class RiskSets:
                 for low in range(begin, end, limit):
                     high = min(low + limit, end)
                     slots = slice(*self.slot_ends.searchsorted((low, high)))
-                    ends = self.slot_ends[slots] - low
-                    yield _Piece(slice(low, high), min(width, high - low), low > begin, slots, ends)
+                    yield _Piece(slice(low, high), min(width, high - low), low > begin, slots)
 
 
 def _next_true(flags: Array, positions: Array) -> Array:

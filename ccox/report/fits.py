@@ -73,8 +73,8 @@ def diagnosis_reading(diagnosis: Diagnosis) -> Report:
     if len(counts):
         sentences.append(
             f"The median censored row rests on {counts.median():.1f} observed values, in effect; "
-            f"{count(int(counts.between(1e-9, THIN, inclusive='left').sum()), 'row')} on fewer than "
-            f"{THIN}, and {int((counts == 0).sum()):,} on none."
+            f"{count(int(counts.between(1e-9, THIN, inclusive='left').sum()), 'row')} on fewer "
+            f"than {THIN}, and {int((counts == 0).sum()):,} on none."
         )
     sentences.append(
         f"The curve leaves {diagnosis.unplaced:.1%} of its mass {side} every observed value, "

@@ -61,6 +61,7 @@ def _ticks(limits: Any) -> list[float]:
     from matplotlib.ticker import MaxNLocator
 
     low, high = limits
+    ticks: Any
     if high / low < 4:
         ticks = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
     elif high / low < 100:

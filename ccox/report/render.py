@@ -8,8 +8,6 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 
-from tabulate import tabulate
-
 from ccox.report.document import Block, Cell, Number, Prose, Table, text_of
 
 WIDTH = 80
@@ -23,10 +21,6 @@ def _alignment(table: Table) -> list[str]:
     """Columns that hold numbers go to the right."""
     columns = zip(*table.rows, strict=True)
     return ["right" if any(isinstance(c, Number) for c in column) else "left" for column in columns]
-
-
-def _tabulate(table: Table, rows: list[list[str]], header: list[str], style: str) -> str:
-    return tabulate(rows, header, style, colalign=_alignment(table), disable_numparse=True)
 
 
 def _printable(text: str) -> str:
@@ -102,7 +96,8 @@ def _html_table(table: Table) -> str:
     def row(cells: Sequence[str], tags: Sequence[str]) -> str:
         style = "padding:0.2em 0.7em;vertical-align:top;text-align:"
         items = zip(cells, tags, _alignment(table), strict=True)
-        return f"""<tr>{"".join(f'<{t} style="{style}{side}">{c}</{t}>' for c, t, side in items)}</tr>"""
+        inner = "".join(f'<{tag} style="{style}{side}">{cell}</{tag}>' for cell, tag, side in items)
+        return f"<tr>{inner}</tr>"
 
     rows = _cells(table, lambda text: html.escape(text).replace("\n", "<br>"))
     tags = ["td" if table.header else "th"] + ["td"] * (len(rows[0]) - 1)
@@ -173,12 +168,15 @@ def _markdown(text: str) -> str:
 
 
 def as_markdown(title: str, blocks: Sequence[Block]) -> str:
+    from tabulate import tabulate  # slow to import, and needed nowhere else
+
     parts = [f"**{_markdown(title)}**"] if title else []
     for block in blocks:
         if isinstance(block, Table):
             parts += [_markdown(block.caption)] if block.caption else []
             header = list(map(_markdown, block.header)) or ["", ""]
-            parts.append(_tabulate(block, _cells(block, _markdown), header, "pipe"))
+            rows, sides = _cells(block, _markdown), _alignment(block)
+            parts.append(tabulate(rows, header, "pipe", colalign=sides, disable_numparse=True))
             continue
         parts += [f"**{_markdown(block.heading)}**"] if block.heading else []
         texts = list(map(_markdown, block.paragraphs))

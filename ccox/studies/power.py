@@ -128,7 +128,8 @@ def power_study(
     check_share("alpha", alpha)
     if not callable(scenario):
         raise CcoxError(
-            "power_study() needs a function from n to a Scenario, such as scenarios.uniform_covariate."
+            "power_study() needs a function from n to a Scenario, such as "
+            "scenarios.uniform_covariate."
         )
     plan, sizes = Resampling(reps, seed, n_jobs, progress).seeded(), check_sizes(sizes)
     runs = {n: simulate(scenario(n), estimators, plan, options, stream=n) for n in sizes}

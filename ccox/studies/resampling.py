@@ -107,8 +107,9 @@ def resampling_study(
     Examples
     --------
     >>> from ccox import load_rotterdam, resampling_study
-    >>> study = resampling_study("Surv(os, os_event) ~ cens(ttp, ttp_event) + arm", load_rotterdam(),
-    ...                          "arm", sizes=[200], reps=20, invent=True, seed=1)
+    >>> formula = "Surv(os, os_event) ~ cens(ttp, ttp_event) + arm"
+    >>> study = resampling_study(formula, load_rotterdam(), "arm", [200], reps=20, invent=True,
+    ...                          seed=1)
     >>> float(study.table.loc[("weighted", "cens(ttp, ttp_event)", 200), "significant"])
     1.0
     """
@@ -122,20 +123,23 @@ def resampling_study(
         raise CcoxError(
             f"There is a column `{treatment}` already. Shuffle it, or invent one with a new name."
             if invent
-            else f"There is no column `{treatment}`. To make one up, pass invent=True. {suggest(treatment, frame)}"
+            else f"There is no column `{treatment}`. To make one up, pass invent=True. "
+            f"{suggest(treatment, frame)}"
         )
     frame = frame.assign(**{treatment: np.arange(len(frame)) % 2}) if invent else frame
     panel = Panel.assemble(formula, estimators, options, context)
     designs = [panel.design(frame, member) for member in panel.members.values()]
     if any(design.start is not None or design.units is not None for design in designs):
         raise CcoxError(
-            "resampling_study() draws single rows, so it cannot take Surv(start, stop, event), cluster() or id."
+            "resampling_study() draws single rows, so it cannot take Surv(start, stop, event), "
+            "cluster() or id."
         )
     complete = reduce(np.intersect1d, [design.positions for design in designs])
     complete = complete[frame[treatment].notna().to_numpy()[complete]]
     if sizes[-1] > len(complete):
         raise CcoxError(
-            f"A subset of {sizes[-1]:,} cannot be drawn from {len(complete):,} complete rows. Lower sizes."
+            f"A subset of {sizes[-1]:,} cannot be drawn from {len(complete):,} complete rows. "
+            "Lower sizes."
         )
     left_out = len(frame) - len(complete)
     notes = [f"{count(left_out, 'row')}, incomplete or not in the subset, could not be drawn."] * (

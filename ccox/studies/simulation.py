@@ -55,7 +55,8 @@ class Scenario:
         parse_formula(self.formula)
         if not callable(self.sample) or not isinstance(self.truth, Mapping):
             raise CcoxError(
-                "Scenario needs a function of a random generator, a formula, and a dict of true values."
+                "Scenario needs a function of a random generator, a formula, and a dict of true "
+                "values."
             )
 
 
@@ -112,7 +113,8 @@ class SimulationStudy(Summarised):
         worst = self.table[["mean_mcse", "coverage_mcse", "power_mcse"]].max()
         note = (
             f"Intervals are {percent(1 - self._alpha)}. Monte Carlo standard errors are at most "
-            f"{worst.iloc[0]:.2g} for a mean, and {worst.iloc[1:].max():.2g} for coverage and power."
+            f"{worst.iloc[0]:.2g} for a mean, and {worst.iloc[1:].max():.2g} for coverage and "
+            "power."
         )
         return Report(
             "Simulation study", [*blocks, notes_block([*failure_notes(self.replicates), note])]

@@ -103,8 +103,8 @@ def prentice(
             fits["landmark"] = trial.landmark(landmark)
         except CcoxError as error:
             raise CcoxError(
-                f"landmark={landmark:g} gives no model. Choose a time, in the outcome's unit, by which "
-                f"some patients have progressed and after which some die. ({error})"
+                f"landmark={landmark:g} gives no model. Choose a time, in the outcome's unit, by "
+                f"which some patients have progressed and after which some die. ({error})"
             ) from None
     return PrenticeReport(
         criteria_table(fits, trial.term, alpha, margin),

@@ -29,7 +29,7 @@ def columns_of(fit: CensoredCoxResults, term: str) -> list[int]:
 def criteria_table(
     fits: Mapping[str, CensoredCoxResults], term: str, alpha: float, margin: float | None
 ) -> pd.DataFrame:
-    """A row for each criterion. One with several coefficients is tested jointly, above its parts."""
+    """A row for each criterion. One with several coefficients is also tested jointly."""
     adjusted = fits["adjusted"]
     surrogate = np.flatnonzero(adjusted.model._dataset.design.columns.source >= 0).tolist()
     subjects = [(fits[name], columns_of(fits[name], term)) for name in ("outcome", "surrogate")]

@@ -73,14 +73,15 @@ class Trial:
     def _check_shape(self) -> None:
         if self._formula.censoring not in ("right", "interval"):
             raise CcoxError(
-                "prentice() needs the surrogate as a time to an event, right- or interval-censored, "
-                "as in Surv(os, os_event) ~ cens(pfs, pfs_event) + trt."
+                "prentice() needs the surrogate as a time to an event, right- or "
+                "interval-censored, as in Surv(os, os_event) ~ cens(pfs, pfs_event) + trt."
             )
         if self._design.start is not None or len(self._design.one_row_per_subject()) < len(
             self._design
         ):
             raise CcoxError(
-                "prentice() needs one row for each patient, followed from randomisation: Surv(time, event)."
+                "prentice() needs one row for each patient, followed from randomisation: "
+                "Surv(time, event)."
             )
 
     def _treatment_term(self, treatment: str) -> str:
@@ -160,8 +161,9 @@ class Trial:
             )
         if lost := int(np.isfinite(unwatched).sum()):
             self.notes.append(
-                f"For {count(lost, 'patient')}, follow-up for progression ended before follow-up for "
-                "the outcome. The time-dependent and landmark models count them as not progressed."
+                f"For {count(lost, 'patient')}, follow-up for progression ended before follow-up "
+                "for the outcome. The time-dependent and landmark models count them as not "
+                "progressed."
             )
         rounding = 1e-7 * (design.stop + design.stop.mean())
         onset = np.where(onset < rounding, 0, onset)

@@ -19,7 +19,8 @@ def conclusion(criteria: pd.DataFrame, alpha: float, margin: float | None, conve
         f"Prentice's criteria are not all met in these data: {listing(failed)} "
         f"{'fails' if len(failed) == 1 else 'fail'} at the {percent(alpha)} level."
         if failed
-        else f"All four of Prentice's criteria are met in these data at the {percent(alpha)} level.",
+        else f"All four of Prentice's criteria are met in these data at the {percent(alpha)} "
+        "level.",
         f"The combined check (3 and 4 together) is {'met' if met[2] and met[3] else 'not met'}.",
     ]
     if margin is None:
@@ -60,7 +61,8 @@ def explained_reading(result: Explained) -> str:
             )
         else:
             sentences.append(
-                f"{lead} treatment coefficient shrinks by {row['pte']:.0%} on adjusting for the surrogate."
+                f"{lead} treatment coefficient shrinks by {row['pte']:.0%} on adjusting for the "
+                "surrogate."
             )
     return " ".join(sentences)
 

@@ -14,15 +14,28 @@ def additive(w, p):
 
 CASES = {
     "plain": (RIGHT, {}, additive, {}),
-    "strata and weights": (f"{RIGHT} + strata(arm)", {"weights": "k"}, additive, {"strata": "arm", "weights": "k"}),
+    "strata and weights": (
+        f"{RIGHT} + strata(arm)",
+        {"weights": "k"},
+        additive,
+        {"strata": "arm", "weights": "k"},
+    ),
     "by level": (RIGHT, {"given": "arm"}, additive, {"given": "arm"}),
-    "cox": (RIGHT, {"given": "x", "curve": "cox", "weights": "k"}, additive, {"given": "x", "cox": True, "weights": "k"}),
+    "cox": (
+        RIGHT,
+        {"given": "x", "curve": "cox", "weights": "k"},
+        additive,
+        {"given": "x", "cox": True, "weights": "k"},
+    ),
     "terms": (
-        "Surv(y, d) ~ np.log(cens(z, seen)) + cens(z, seen):x", {}, lambda w, p: [np.log(w), w * p.x], {},
+        "Surv(y, d) ~ np.log(cens(z, seen)) + cens(z, seen):x",
+        {},
+        lambda w, p: [np.log(w), w * p.x],
+        {},
     ),
     "left": ('Surv(y, d) ~ cens(z, seen, type="left") + x', {}, additive, {"kind": "left"}),
     "interval": (f"Surv(y, d) ~ {INTERVAL} + x", {}, additive, {"kind": "interval"}),
-}  # fmt: skip
+}
 
 
 @pytest.fixture(scope="module", params=CASES)

@@ -145,7 +145,7 @@ class Information:
         return features
 
     def _missing(self) -> tuple[Array, Array, Array]:
-        """The posterior covariance of the scores: among the others; of Λ with them (negated); of Λ."""
+        """The scores' posterior covariance: among the others; of −Λ with them; and of Λ."""
         likelihood, posterior = self.likelihood, self.posterior
         entries, weights, masses = likelihood.entries, posterior.weights, posterior.point.masses
         slots, rows = len(posterior.point.increments), len(entries.starts)

@@ -57,7 +57,7 @@ class Joint(Problem):
         )
         weights = np.ones(len(points)) if self.sets.weights is None else self.sets.weights[observed]
         self.likelihood = JointLikelihood(
-            self.sets, risk, entries, at, weights @ support.log_share(points)
+            self.sets, risk, entries, at, float(weights @ support.log_share(points))
         )
         self._maximum: Posterior | None = None
         self._profiled: tuple[Array, Information] | None = None
@@ -216,7 +216,8 @@ class Joint(Problem):
         if len(self.support.jump) < self.support.points:
             notes.append(
                 f"The covariate's {self.support.points:,} values were gathered into "
-                f"{len(self.support.jump):,} cells. Raise max_support to check that it does not matter."
+                f"{len(self.support.jump):,} cells. Raise max_support to check that it does not "
+                "matter."
             )
         return notes
 

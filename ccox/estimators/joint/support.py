@@ -1,6 +1,7 @@
 """The values that the covariate may take, and which of them each censored row could have."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class Support:
         new_cell = np.concatenate(
             [
                 _cut(curve.values[first:end], mass[first:end], limit)
-                for first, end in zip(curve.edges, curve.edges[1:], strict=False)
+                for first, end in pairwise(curve.edges)
             ]
         )
         self.cell_of = new_cell.cumsum() - 1
@@ -97,7 +98,7 @@ class Support:
         self._cell_mass = np.add.reduceat(mass, self._edges[:-1])
         self._moments = np.vstack([mass, mass * basis])
         firsts = [*self.cell_of[curve.edges[:-1]], len(self.jump)]
-        self.levels = [slice(a, b) for a, b in zip(firsts, firsts[1:], strict=False)]
+        self.levels = [slice(a, b) for a, b in pairwise(firsts)]
         self.jump[[level.stop - 1 for level in self.levels]] = np.inf
 
     def log_share(self, points: Array) -> Array:

@@ -1,0 +1,123 @@
+"""The estimators as a family, and their options in combination."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from ccox import CcoxError, ccox
+from ccox.covariate.fitting import CURVES, TAILS
+from ccox.estimators.base import Estimator
+from ccox.estimators.partial import Substituted
+from ccox.estimators.table import ESTIMATORS
+from tests.support import INTERVAL, RIGHT, close, same_fit, trial
+
+DATA = trial(1, 80, gamma=-0.3)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_with_nothing_censored_each_is_the_cox_fit(estimator):
+    fit, plain = (
+        ccox("Surv(y, d) ~ cens(z, 1) * x", DATA, estimator=estimator),
+        ccox("Surv(y, d) ~ z * x", DATA),
+    )
+    close(fit.params, plain.params)
+    close(fit.bse, plain.bse)
+
+
+@pytest.mark.parametrize("estimator", ["mean", "median", "naive"])
+def test_substitutes(estimator):
+    seen = DATA.z[DATA.seen == 1]
+    filled = DATA.z.where(
+        DATA.seen == 1, {"mean": seen.mean(), "median": seen.median(), "naive": DATA.z}[estimator]
+    )
+    fit = ccox("Surv(y, d) ~ np.log(cens(z, seen)) * x", DATA, estimator=estimator)
+    same_fit(fit, ccox("Surv(y, d) ~ np.log(z) * x", DATA.assign(z=filled)))
+    assert "standard errors ignore" in " ".join(fit.notes)
+
+
+def test_complete_case():
+    fit = ccox(RIGHT, DATA, estimator="complete-case")
+    same_fit(fit, ccox("Surv(y, d) ~ z + x", DATA[DATA.seen == 1]))
+    assert fit.dropped.index.equals(DATA.index[DATA.seen == 0])
+
+
+def allowed(estimator, curve, given, tail, ties, interval):
+    if estimator not in ("weighted", "conditional-mean", "joint"):
+        return curve is given is tail is None
+    if (curve == "cox" and given is None) or (
+        interval and curve not in (None, "turnbull", "weibull")
+    ):
+        return False
+    return estimator != "joint" or (
+        ties == "breslow" and tail in (None, "largest") and curve not in ("nelson-aalen", "weibull")
+    )
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("term", ["cens(z, seen)", INTERVAL])
+def test_every_combination_fits_or_is_refused(estimator, term):
+    choices = (
+        [None, *CURVES],
+        [None, "arm"],
+        [None, *TAILS],
+        ["breslow", "efron"],
+        ["", " + strata(site)"],
+        [None, "k"],
+    )
+    for curve, given, tail, ties, strata, weights in itertools.product(*choices):
+        options = {
+            "estimator": estimator,
+            "curve": curve,
+            "given": given,
+            "tail": tail,
+            "ties": ties,
+            "weights": weights,
+        }
+        formula = f"Surv(y, d) ~ {term} + x{strata}"
+        if allowed(estimator, curve, given, tail, ties, term == INTERVAL):
+            fit = ccox(formula, DATA, **options)
+            assert fit.converged and (fit.bse > 0).all(), options
+        else:
+            with pytest.raises(CcoxError, match="cannot|no use of|needs regressors"):
+                ccox(formula, DATA, **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        (RIGHT, {"estimator": "wieghted"}, "Did you mean `weighted`"),
+        (RIGHT, {"curve": "Kaplan Meier"}, "Did you mean `kaplan-meier`"),
+        (RIGHT, {"tails": "drop"}, "Did you mean `tail`"),
+        (RIGHT, {"strata": "site"}, "Write it in the formula"),
+        (RIGHT, {"reps": 100}, 'Add cov_type="bootstrap"'),
+        (RIGHT, {"max_support": 10}, "makes no use of max_support"),
+        (RIGHT, {"given": "x"}, 'use curve="cox"'),
+        (RIGHT, {"given": "seen"}, "never observed where seen=0"),
+        (f"{RIGHT} + cluster(site)", {"cov_type": "nonrobust"}, "would ignore cluster"),
+        (f"{RIGHT} + cluster(arm)", {}, "2 clusters cannot give"),
+        ("Surv(y, d) ~ x", {"tail": "largest"}, "no cens.. term"),
+        ("Surv(y, d) ~ x", {"estimator": "joint"}, "no cens.. term"),
+        ("Surv(y, d) ~ cens(z - 1, seen)", {"curve": "weibull"}, "needs a positive covariate"),
+    ],
+)
+def test_no_option_is_silently_ignored(formula, options, message):
+    with pytest.raises(CcoxError, match=message):
+        ccox(formula, DATA, **options)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_no_observed_values_is_an_error(estimator):
+    with pytest.raises(CcoxError, match=r"cens\(z, 0\) has no observed values"):
+        ccox("Surv(y, d) ~ cens(z, 0)", DATA, estimator=estimator)
+
+
+def test_a_new_estimator_needs_one_table_entry(monkeypatch):
+    def prepare(design, options):
+        return Substituted(design, options, lambda rows, new: rows.bounds.lower + 1)
+
+    monkeypatch.setitem(ESTIMATORS, "plus-one", Estimator("plus one", "One was added.", prepare))
+    fit = ccox(RIGHT, DATA, estimator="plus-one")
+    same_fit(fit, ccox("Surv(y, d) ~ I(z + 1 - seen) + x", DATA))
+    assert "One was added." in fit.notes
+    assert np.isfinite(fit.predict_survival(DATA[:3], 1)["survival"]).all()

@@ -1,0 +1,175 @@
+import gzip
+import sys
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+from ccox import CcoxError, CcoxWarning, load_colon, load_rotterdam, read_table
+from tests.support import FIXTURES
+
+TABLE = pd.DataFrame(
+    {"os": [1.5, 0.0, 1234.25, np.nan], "dead": [1, 0, 1, 0], "arm": ["A", "Zoë", None, "A"]}
+)
+CLEAN = "os,dead,arm\n1.5,1,A\n0,0,Zoë\n1234.25,1,\n,0,A\n"
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, name="trial.csv", **options):
+    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_table(tmp_path / name, **options)
+
+
+def assert_is_the_table(table):
+    assert table.dtypes.iloc[:2].tolist() == [float, np.int64]
+    assert (
+        table.astype(object)
+        .where(table.notna(), None)
+        .equals(TABLE.astype(object).where(TABLE.notna(), None))
+    )
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
+        gzip.compress(CLEAN.encode(), mtime=0),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ";"),
+        CLEAN.replace(",", "|"),
+        EUROPEAN,
+        EUROPEAN.replace(";", "\t"),
+        EUROPEAN.replace("1234", "1.234"),
+        f"sep=;\n{EUROPEAN}",
+        CLEAN.replace("1234.25", '"1,234.25"'),
+        f"Trial 7, final\n\n{EUROPEAN}",
+        f"Trial 7,,\n,,\n{CLEAN}",
+        f"Exported,2024\n{CLEAN}",
+        CLEAN.replace("\n", "\n\n,,\n"),
+        CLEAN.replace(",", " ,  "),
+        CLEAN.replace("\n", ",,\n"),
+        CLEAN.replace("\n,0", "\nNA,0").replace("1,\n", "1,.\n"),
+    ],
+    ids=repr,
+)
+def test_text_as_people_save_it(tmp_path, content):
+    assert_is_the_table(read(tmp_path, content))
+
+
+def test_code_pages(tmp_path):
+    with pytest.warns(CcoxWarning, match="If 'Zoë' is misspelt"):
+        assert_is_the_table(read(tmp_path, CLEAN.encode("cp1252")))
+    assert read(tmp_path, "a,b\nŁódź,1".encode("cp1250"), encoding="cp1250")["a"][0] == "Łódź"
+
+
+def test_lines_that_are_not_rows_are_reported(tmp_path):
+    with pytest.warns(CcoxWarning, match="from line 6.*footnote"):
+        assert_is_the_table(read(tmp_path, f"{CLEAN}Source: the trial office\n"))
+    with pytest.warns(CcoxWarning, match="fewer cells than the header"):
+        assert_is_the_table(read(tmp_path, CLEAN.replace("1,\n", "1\n")))
+
+
+def test_types(tmp_path):
+    table = read(tmp_path, ",when,flag,note,psa\n1,2020-01-31,TRUE,None,<0.2\n2,,false,n/a,4\n")
+    assert table.iloc[0].tolist() == [1, pd.Timestamp("2020-01-31"), True, "None", "<0.2"]
+    assert table["note"][1] == "n/a"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a;b\n1,234;1\n2,500;0\n", "'1,234' could be a decimal or a number of thousands"),
+        ("a;b\n1.234;1\n2.500;0\n", "could be a decimal"),
+        ("a,b\n1,2\n1,5,2\n", "Line 3 has 3 cells"),
+        ('a,b\n"x,1\ny,2\nz,3\n', "quotation mark"),
+        ("1,2\n3,4\n", "where the column names should be"),
+        ("\n\n", "no table"),
+        (b"PK\x03\x04\x00\x01", "not a text file"),
+        (b"a,b\n\x81\x9d,1", "encoding is unclear"),
+    ],
+)
+def test_doubt_is_an_error(tmp_path, content, message):
+    with pytest.raises(CcoxError, match=f"trial.csv: .*{message}"):
+        read(tmp_path, content)
+
+
+def test_the_decimal_mark_can_be_named(tmp_path):
+    assert [read(tmp_path, "a;b\n1,234;1\n", decimal=mark)["a"][0] for mark in ",."] == [
+        1.234,
+        1234,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("t.xlsx", lambda path: TABLE.to_excel(path, index=False, startrow=2, startcol=1)),
+        ("t.parquet", TABLE.to_parquet),
+        (
+            "t.dta",
+            lambda path: TABLE.fillna({"arm": ""}).to_stata(path, write_index=False, version=118),
+        ),
+        ("t.xpt", lambda path: pyreadstat.write_xport(TABLE, str(path), file_format_version=5)),
+        ("t.XPT", lambda path: pyreadstat.write_xport(TABLE, str(path), file_format_version=8)),
+    ],
+)
+def test_other_formats(tmp_path, name, write):
+    write(tmp_path / name)
+    assert_is_the_table(read_table(tmp_path / name))
+    with pytest.raises(CcoxError, match="cannot be read"):
+        read(tmp_path, "damaged", name)
+
+
+def test_sas7bdat(tmp_path):
+    table = read(
+        tmp_path, gzip.decompress((FIXTURES / "iris.sas7bdat.gz").read_bytes()), "iris.sas7bdat"
+    )
+    assert table.shape == (150, 5)
+    assert table.iloc[0].tolist() == [5.1, 3.5, 1.4, 0.2, "setosa"]
+
+
+def test_a_workbook_with_several_sheets(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as writer:
+        TABLE[:1].to_excel(writer, sheet_name="Notes")
+        TABLE.to_excel(writer, sheet_name="Data", index=False)
+    with pytest.raises(CcoxError, match="'Notes' and 'Data'"):
+        read_table(tmp_path / "t.xlsx")
+    assert_is_the_table(read_table(tmp_path / "t.xlsx", sheet="Data"))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "module", "extra"),
+    [
+        ("xlsx", "openpyxl", "excel"),
+        ("xpt", "pyreadstat", "sas"),
+        ("parquet", "pyarrow", "parquet"),
+    ],
+)
+def test_a_missing_library_names_its_extra(tmp_path, monkeypatch, suffix, module, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(CcoxError, match=rf"ccox\[{extra}\]"):
+        read(tmp_path, "", f"t.{suffix}")
+
+
+def test_wrong_paths_and_options(tmp_path):
+    with pytest.raises(CcoxError, match="sheet does not apply"):
+        read(tmp_path, CLEAN, sheet="Data")
+    with pytest.raises(CcoxError, match="Did you mean `trial.csv`"):
+        read_table(tmp_path / "trail.csv")
+
+
+def test_bundled_data():
+    colon, rotterdam = load_colon(), load_rotterdam()
+    assert (len(colon), colon["id"].nunique(), len(rotterdam)) == (929, 929, 2982)
+    assert colon["trt"].equals((colon["rx"] == "Lev+5FU").astype(np.int64))
+    assert np.allclose(rotterdam["os"] * 365.25, rotterdam["dtime"], 1e-14)
+    for table in (colon, rotterdam):
+        died_at_end = (table["os_event"] == 1) & (table["os"] == table["ttp"])
+        assert (table["pfs_event"] == ((table["ttp_event"] == 1) | died_at_end)).all()

@@ -1,0 +1,90 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ccox import __version__, ccox, compare, prentice
+from ccox.cli import main
+from tests.support import COLON, ROOT
+
+
+def test_prints_the_summary(colon, capsys):
+    assert (
+        main([COLON, "colon", "--tail", "largest", "--ties", "efron", "--subset", "age > 40"]) == 0
+    )
+    assert (
+        capsys.readouterr().out
+        == f"{ccox(COLON, colon, tail='largest', ties='efron', subset='age > 40')}\n"
+    )
+
+
+def test_reports_and_plots_from_a_file(colon, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    colon.to_csv("trial.csv", sep=";", decimal=",", index=False)
+    flags = ["--prentice", "trt", "--landmark", "1", "--reps", "10", "--seed", "1"]
+    assert main([COLON, "trial.csv", *flags, "--output", "r.html", "--plot", "r.png"]) == 0
+    expected = prentice(COLON, colon, "trt", landmark=1, reps=10, seed=1).summary().as_html()
+    assert expected in Path("r.html").read_text("utf-8")
+    assert Path("r.png").read_bytes().startswith(b"\x89PNG")
+    assert main([COLON, "trial.csv", "--compare", "--format", "latex", "--output", "r.txt"]) == 0
+    assert Path("r.txt").read_text("utf-8") == compare(COLON, colon).summary().as_latex()
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "r.html",
+        "r.png",
+        "r.txt",
+        "trial.csv",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([COLON], "required: DATA"),
+        ([COLON, "absent.csv"], "no file"),
+        ([f"{COLON} + agee", "trial.csv", "--output", "old.txt"], "Did you mean `age`"),
+        ([COLON, "colon", "--estimater", "joint"], "Did you mean `--estimator`"),
+        ([COLON, "colon", "--format", "htm"], "Did you mean `html`"),
+        ([COLON, "colon", "--margin", "1.2"], "Add --prentice"),
+        ([COLON, "colon", "--sheet", "a"], "is built in"),
+        ([COLON, "colon", "--alpha", "5"], "between 0 and 1"),
+        ([COLON, "colon", "--plot", "a.doc"], "suffix"),
+        ([COLON, "colon", "--output", "absent/r.txt"], "folder that exists"),
+        ([COLON, "trial.csv", "--output", "./trial.csv"], "would overwrite the data"),
+        (
+            [COLON, "trial.csv", "--output", "a.png", "--plot", "a.png"],
+            "would overwrite the report",
+        ),
+    ],
+)
+def test_bad_input_gives_one_message_and_touches_nothing(
+    colon, tmp_path, monkeypatch, capsys, arguments, message
+):
+    monkeypatch.chdir(tmp_path)
+    colon.to_csv("trial.csv")
+    Path("old.txt").write_text("kept")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(arguments) == 2
+    out, err = capsys.readouterr()
+    assert not out and message in err and err.count("\n") == 1
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_warnings_are_one_line_each(capsys):
+    assert main(["Surv(os, os_event) ~ I(os_event == 0)", "colon"]) == 0
+    assert capsys.readouterr().err.startswith("ccox: warning: The coefficient of")
+
+
+@pytest.mark.parametrize(
+    ("flag", "expected"), [("--help", "examples:"), ("--version", __version__)]
+)
+def test_help_imports_nothing_heavy(flag, expected):
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "ccox", flag],
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
+        check=True,
+    )
+    assert expected in run.stdout
+    assert not [name for name in ("statsmodels", "formulaic", "numpy") if name in run.stderr]

@@ -1,0 +1,58 @@
+import pytest
+
+from ccox import CcoxError, ccox, compare, side_by_side
+from tests.support import COLON, close
+
+
+def test_each_row_is_that_estimators_fit(colon):
+    result, baseline = compare(COLON, colon), ccox(COLON, colon, estimator="complete-case")
+    assert len(result.fits) == 7
+    for name in result.fits:
+        fit, rows = ccox(COLON, colon, estimator=name), result.table.loc[name]
+        close(rows["coef"], fit.params)
+        close(rows["relative_se"], fit.bse / baseline.bse)
+        assert set(rows["rows"]) == {fit.nobs}
+    assert len(result.plot().get_yticklabels()) == 16
+    assert max(map(len, str(result).splitlines())) <= 80
+
+
+def test_one_failure_does_not_stop_the_rest(colon):
+    result = compare(COLON, colon, ["joint", "weighted", "mean"], ties="efron", tail="largest")
+    assert list(result.fits) == ["weighted", "mean"]
+    assert 'cannot use ties="efron"' in result.table.loc[("joint", "trt"), "error"]
+    assert "joint failed" in str(result)
+    close(result.fits["weighted"].params, ccox(COLON, colon, ties="efron", tail="largest").params)
+    assert result.table.loc["weighted", "relative_se"].notna().all()
+    assert "failed" in [text.get_text() for text in result.plot().texts]
+
+
+def test_labels_with_their_own_options(colon):
+    result = compare(COLON, colon, {"paper": {}, "top": {"tail": "largest"}})
+    assert [fit.nobs for fit in result.fits.values()] == [881, 929]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("Surv(os, os_event) ~ trt", {}, "needs a cens"),
+        (f"{COLON} + agee", {}, "Did you mean `age`"),
+        (COLON, {"estimators": ["jiont"]}, "Did you mean `joint`"),
+        (
+            COLON,
+            {"estimators": ["mean"], "tail": "drop"},
+            "None of these estimators makes use of tail",
+        ),
+    ],
+)
+def test_mistakes_are_errors(colon, formula, options, message):
+    with pytest.raises(CcoxError, match=message):
+        compare(formula, colon, **options)
+
+
+def test_side_by_side(colon):
+    text = side_by_side(
+        {"Crude": ccox("Surv(os, os_event) ~ trt", colon), "PFS": ccox(COLON, colon)}
+    ).as_text()
+    lines = [line.split() for line in text.splitlines()]
+    assert ["trt", "0.699", "1.328"] in lines and ["Rows", "929", "881"] in lines
+    assert "(1.077, 1.637)" in text and "(PFS) Look-ahead" in text

@@ -1,0 +1,44 @@
+"""The public names, and the direction of imports."""
+
+import ast
+import re
+import subprocess
+import sys
+
+import ccox
+from tests.support import COLON, ROOT
+
+
+def test_public_names_are_kept():
+    released = {
+        "CcoxError", "CcoxWarning", "CensoredCox", "CensoredCoxResults", "Scenario", "ccox",
+        "compare", "from_adtte", "load_colon", "load_rotterdam", "power_study", "prentice", "read_table",
+        "resampling_study", "scenarios", "side_by_side", "simulation_study",
+    }  # fmt: skip
+    assert set(ccox.__all__) == released
+    assert all(getattr(ccox, name).__doc__ for name in released)
+
+
+def test_imports_follow_the_architecture_page():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8").partition("## Ideas")[0]
+    layers = [
+        name
+        for row in re.findall(r"^\| (`.*?) \|", page, re.M)
+        for name in re.findall(r"`(\w+)", row)
+    ]
+    for path in (ROOT / "ccox").rglob("[!_]*.py"):
+        own = layers.index(path.relative_to(ROOT / "ccox").parts[0].removesuffix(".py"))
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("ccox"):
+                used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(layers.index(name) <= own for name in used if name != "__version__"), (
+                    path
+                )
+
+
+def test_a_fit_loads_no_library_that_it_does_not_use():
+    code = f"import sys, ccox; ccox.ccox({COLON!r}, ccox.load_colon()); print(*sys.modules)"
+    run = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, check=True
+    )
+    assert not {"matplotlib", "joblib", "tqdm"} & set(run.stdout.split())
