@@ -170,7 +170,8 @@ def lorenz():
         )
         lowest, highest = share.searchsorted([20, 80]) / len(share)
         print(
-            f"Weibull{label}: {censored.mean():.0%} censored; a fifth of that in the lowest {lowest:.0%}, and in the highest {1 - highest:.0%}"
+            f"Weibull{label}: {censored.mean():.0%} censored; a fifth of that in the lowest "
+            f"{lowest:.0%}, and in the highest {1 - highest:.0%}"
         )
     ax.set(xlabel="Percentile of the true covariate", ylabel="Cumulative share of censoring (%)")
     ax.legend(frameon=False)
