@@ -12,8 +12,8 @@ from tests.support import COLON, ROOT
 def test_public_names_are_kept():
     released = {
         "CcoxError", "CcoxWarning", "CensoredCox", "CensoredCoxResults", "Scenario", "ccox",
-        "compare", "from_adtte", "load_colon", "load_rotterdam", "power_study", "prentice", "read_table",
-        "resampling_study", "scenarios", "side_by_side", "simulation_study",
+        "compare", "from_adtte", "load_colon", "load_rotterdam", "power_study", "prentice",
+        "read_table", "resampling_study", "scenarios", "side_by_side", "simulation_study",
     }  # fmt: skip
     assert set(ccox.__all__) == released
     assert all(getattr(ccox, name).__doc__ for name in released)

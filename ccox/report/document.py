@@ -58,7 +58,8 @@ def hazard_ratio(value: float, se: float = 1.0) -> Number:
     """With enough decimals to show the standard error `se` of its logarithm."""
     if math.isfinite(value) and not 0.01 <= value < 1000:
         return Number(f"{value:.3g}", value)
-    return fixed(value, min(9, max(3, 1 - math.floor(math.log10(se)))) if 0 < se < math.inf else 3)
+    decimals = min(9, max(3, -math.floor(math.log10(se)))) if 0 < se < math.inf else 3
+    return fixed(value, decimals - 2 * (value >= 10))
 
 
 def p_value(value: float) -> Number:

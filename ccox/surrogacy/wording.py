@@ -15,9 +15,12 @@ def conclusion(criteria: pd.DataFrame, alpha: float, margin: float | None, conve
     failed = [number for number, holds in enumerate(met, 1) if not holds]
     if not converged:
         return "A model did not converge, so the criteria cannot be judged. See the notes."
+    failing = ("criterion {} fails" if len(failed) == 1 else "criteria {} fail").format(
+        listing(failed)
+    )
     sentences = [
-        f"Prentice's criteria are not all met in these data: {listing(failed)} "
-        f"{'fails' if len(failed) == 1 else 'fail'} at the {percent(alpha)} level."
+        f"Prentice's criteria are not all met in these data: {failing} at the "
+        f"{percent(alpha)} level."
         if failed
         else f"All four of Prentice's criteria are met in these data at the {percent(alpha)} "
         "level.",

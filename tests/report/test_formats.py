@@ -90,7 +90,7 @@ def test_tiny_numbers_stay_readable(colon, rotterdam):
     text = " ".join(
         str(ccox("Surv(os, os_event) ~ cens(pfs * 365.25, pfs_event) + trt", colon)).split()
     )
-    assert "-0.00206 9.45e-05 0.997940 0.997756 0.998125 -21.81 1.8e-105" in text
+    assert "-0.00206 9.45e-05 0.99794 0.99776 0.99813 -21.81 1.8e-105" in text
     assert "<1e-300" in str(ccox("Surv(os, os_event) ~ cens(ttp, ttp_event)", rotterdam))
 
 
