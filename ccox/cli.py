@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -123,7 +124,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", UserWarning)
             _run(args)
     except CcoxError as error:
-        print(f"ccox: error: {error}", file=sys.stderr)
+        print(f"ccox: error: {_as_flags(str(error))}", file=sys.stderr)
         return 2
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -131,8 +132,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        print(f"ccox: warning: {message}", file=sys.stderr)
+        print(f"ccox: warning: {_as_flags(message)}", file=sys.stderr)
     return 0
+
+
+def _as_flags(message: str) -> str:
+    """Respell the library's advice, such as tail="largest", for the command line."""
+    names = "|".join(name for options in _OPTIONS.values() for name in options)
+    return re.sub(rf"\b({names})=(?=[\"'])", lambda m: f"--{m[1].replace('_', '-')} ", message)
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -147,6 +154,8 @@ def _run(args: argparse.Namespace) -> None:
         )
     style = args.format or _FORMATS.get(Path(args.output or "").suffix.lower(), "text")
     check_choice("--format", style, dict.fromkeys(_FORMATS.values()))
+    if args.compare and args.estimator:
+        raise CcoxError("--compare fits every estimator. Remove it, or --estimator.")
     _check_targets(args)
 
     data = _read(args.data, given["reading"])
@@ -190,6 +199,8 @@ def _check_targets(args: argparse.Namespace) -> None:
     """Refuse, before any work is done, a file that could not or must not be written."""
     if args.plot:
         check_choice("--plot's suffix", Path(args.plot).suffix.lower(), (".png", ".pdf", ".svg"))
+    if Path(args.output or "").suffix.lower() in (".pdf", ".doc", ".docx", ".rtf", ".xlsx", ".png"):
+        raise CcoxError(f"--output cannot write {args.output}. Use one of {', '.join(_FORMATS)}.")
     taken = [Path(args.data).expanduser()]
     for flag, name in (("--output", args.output), ("--plot", args.plot)):
         if not name:

@@ -172,7 +172,7 @@ class StatsmodelsResults(GenericLikelihoodModelResults):
         >>> round(float(fit.t_test("rx[T.Lev+5FU] = rx[T.Lev]").pvalue), 3)
         0.004
         """
-        constraints = parse_constraints(r_matrix, self.model.exog_names)
+        constraints = parse_constraints(r_matrix, self.model.exog_names, self.model._terms)
         cov = None if cov_p is None else np.asarray(cov_p)
         return self._on_arrays().t_test(constraints, cov_p=cov, use_t=use_t)
 
@@ -194,7 +194,7 @@ class StatsmodelsResults(GenericLikelihoodModelResults):
         >>> round(float(fit.wald_test("trt = 0").pvalue), 3)
         0.008
         """
-        matrix, values = parse_constraints(r_matrix, self.model.exog_names)
+        matrix, values = parse_constraints(r_matrix, self.model.exog_names, self.model._terms)
         cov = self._cov.matrix if cov_p is None else np.asarray(cov_p)
         if np.isnan(cov).any():
             raise CcoxError(

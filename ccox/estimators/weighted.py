@@ -1,5 +1,6 @@
 """The estimator of Lin, Halabi and Choi: average a censored row's relative risk over a curve."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from ccox.arrays import Array
 from ccox.covariate.curve import Curve, Reach
 from ccox.covariate.expectation import Expectation
 from ccox.design import Design, Predictors, take
-from ccox.errors import CcoxError
+from ccox.errors import CcoxError, CcoxWarning
 from ccox.estimators.base import Estimator, covariate_curve
 from ccox.estimators.partial import PartialProblem
 from ccox.estimators.risk import RelativeRisk
@@ -81,7 +82,8 @@ class Weighted(PartialProblem):
         ends = self.curve.values[self.curve.edges[1:] - 1]
         points = np.append(ends, last + (last - first) * np.array([0.5, 3, 100]))
         try:
-            basis = self.design.columns.basis(self.design.bounds.sign * points)
+            with warnings.catch_warnings(action="ignore", category=CcoxWarning):  # of extrapolating
+                basis = self.design.columns.basis(self.design.bounds.sign * points)
         except CcoxError:
             basis = np.full((len(self._basis), len(points)), np.nan)
         with np.errstate(invalid="ignore"):

@@ -72,8 +72,8 @@ def build(
     whole = Scope.gather([*used, *filter(None, [subset])], table, variables)
 
     sieve = Sieve(whole, rows.missing == "raise")
-    if subset is not None and len(whole):
-        sieve.drop({"not in subset": ~_selected(whole, subset)}, missing=False)
+    if subset is not None:
+        _keep_subset(sieve, subset)
     sieve.drop_missing(used, right.censored)
     if "weights" in extra and len(sieve.scope):
         weights = checks.not_negative(
@@ -125,7 +125,14 @@ def build(
     )
     design, notes = identify_subjects(design, scope.examples)
     notes += cautions.readings(encoder, scope, one_two(outcome.event))
-    return Dataset(design, encoder, frame.index, sieve.dropped, notes, cautions.doubts(encoder))
+    return Dataset(
+        design,
+        encoder,
+        frame.index,
+        sieve.dropped,
+        notes,
+        cautions.doubts(encoder, scope) + cautions.lost_censoring(encoder, design, sieve.dropped),
+    )
 
 
 def _row_expressions(
@@ -147,20 +154,16 @@ def _row_expressions(
     return expressions, ChainMap(arrays, variables) if arrays else variables  # type: ignore[arg-type]
 
 
-def _selected(scope: Scope, subset: Expression) -> Array:
-    """Where `subset` is true. A row that lacks one of its columns is not selected."""
-    known = Sieve(scope)
-    known.drop_missing([subset], None)
-    selected = np.zeros(len(scope), dtype=bool)
-    if len(known.scope):
-        value = known.scope.evaluate(subset)
+def _keep_subset(sieve: Sieve, subset: Expression) -> None:
+    sieve.drop_missing([subset], None)
+    if len(sieve.scope):
+        value = sieve.scope.evaluate(subset)
         if value.fields or not np.isin(np.asarray(value.data), (0, 1)).all():
             raise CcoxError(
                 'subset must be true or false for each row, as in subset="age > 60". To choose '
                 "rows by label, pass data.loc[labels] as the data."
             )
-        selected[known.scope.positions] = np.asarray(value.data)
-    return selected
+        sieve.drop({"not in subset": np.asarray(value.data) == 0}, missing=False)
 
 
 def _outcome(formula: Formula, scope: Scope, one_two: bool) -> tuple[Array | None, Array, Array]:

@@ -1,11 +1,17 @@
 """What to tell users about the way their table was read."""
 
+import ast
+from collections.abc import Mapping
+
+from ccox.arrays import Array
+from ccox.design import Design
 from ccox.errors import listing
 from ccox.formula.checks import near_duplicates
 from ccox.formula.encoder import Encoder
 from ccox.formula.expression import Expression, parse_expression
 from ccox.formula.factors import Grouping
 from ccox.formula.scope import Scope
+from ccox.formula.values import Value
 
 
 def readings(encoder: Encoder, scope: Scope, event_is_one_two: bool) -> list[str]:
@@ -25,7 +31,7 @@ def readings(encoder: Encoder, scope: Scope, event_is_one_two: bool) -> list[str
     return notes
 
 
-def doubts(encoder: Encoder) -> list[str]:
+def doubts(encoder: Encoder, scope: Scope) -> list[str]:
     """Signs that the formula or the data does not say what was meant."""
     right, notes = encoder.formula.right, []
     flags: list[Expression] = [encoder.formula.outcome.event]
@@ -45,6 +51,8 @@ def doubts(encoder: Encoder) -> list[str]:
         for flag in flags
         if flag.bare and "cnsr" in flag.label.casefold()
     ]
+    for expression in (*encoder.formula.outcome.expressions, *encoder.expressions):
+        notes += _near_misses(expression, scope)
     for coding in encoder.layout.codings:
         if coding.levels is not None:
             notes += near_duplicates(parse_expression(coding.text).label, coding.levels)
@@ -52,4 +60,35 @@ def doubts(encoder: Encoder) -> list[str]:
         if isinstance(grouping, Grouping):
             for label, levels in zip(grouping.labels, grouping.levels, strict=True):
                 notes += near_duplicates(label, levels)
+    return list(dict.fromkeys(notes))
+
+
+def _near_misses(expression: Expression, scope: Scope) -> list[str]:
+    """Text in a condition, such as status == "Dead", that some rows spell another way."""
+    if "'" not in expression.text or any("str" in r.parts for r in expression.references):
+        return []
+    nodes = ast.walk(ast.parse(expression.source))
+    quoted = [n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
+    notes = []
+    for name in scope.memory.columns_of(expression):
+        column = Value(name, scope.columns[name].values)
+        if column.is_text:
+            notes += near_duplicates(name, list(dict.fromkeys([*column.factorized[1], *quoted])))
     return notes
+
+
+def lost_censoring(encoder: Encoder, design: Design, dropped: Mapping[str, Array]) -> list[str]:
+    """An indicator left blank where it should be 0 takes every censored row out of the fit."""
+    censored, flags = (
+        encoder.formula.right.censored,
+        [(encoder.formula.outcome.event, design.event)],
+    )
+    if censored is not None and censored.kind != "interval":
+        flags.append((censored.second, design.bounds.exact))
+    return [
+        f"`{name}` is missing in some rows, which were dropped, and `{flag.label}` may have been "
+        "left blank to mean censored: few or none of the other rows are. If so, fill it in."
+        for flag, happened in flags
+        for name in encoder.memory.columns_of(flag)
+        if f"missing {name}" in dropped and len(dropped[f"missing {name}"]) > (~happened).sum()
+    ]

@@ -32,7 +32,7 @@ def check_not_numbers_as_text(value: Value, examples: Examples, few: int = 10) -
     )
     strays = not numeric.all() and all(_STRAY.fullmatch(text) for text in texts[~numeric])
     chosen = isinstance(value.data, pd.Categorical) and few > 0
-    mostly = numeric.sum() > few and numeric[codes].mean() > 0.25
+    mostly = not (chosen and numeric.all()) and numeric.sum() > few and numeric[codes].mean() > 0.25
     if not (mostly or (strays and numeric.sum() > 1 and not chosen)):
         return
     name = value.label
@@ -49,6 +49,18 @@ def check_not_numbers_as_text(value: Value, examples: Examples, few: int = 10) -
     )
 
 
+def check_not_dates_as_text(value: Value, examples: Examples) -> None:
+    if value.is_text and len(value.data) and _DATE.fullmatch(str(value.data[0])):
+        raise CcoxError(
+            f"`{value.label}` holds dates as text ({examples(_every(value), value.data)}). Convert "
+            "them with pd.to_datetime, naming their format; a time is then one date minus another."
+        )
+
+
+def _every(value: Value) -> Array:
+    return np.ones(len(value.data), dtype=bool)
+
+
 def numbers(value: Value, examples: Examples, *, infinite: bool = False) -> Array:
     """The value as floats, which may share memory with the user's column."""
     data, name = value.data, value.label
@@ -56,10 +68,10 @@ def numbers(value: Value, examples: Examples, *, infinite: bool = False) -> Arra
         return data.astype(float)
     if isinstance(data, pd.Categorical) and data.categories.dtype.kind in "iuf":
         data = np.asarray(data)
-    first = str(data[0]) if data.dtype.kind == "O" and len(data) else ""
-    if data.dtype.kind == "M" or _DATE.fullmatch(first):
+    check_not_dates_as_text(value, examples)
+    if data.dtype.kind == "M":
         raise CcoxError(
-            f"`{name}` holds dates ({examples(np.ones(len(data), bool), np.asarray(data, str))}), "
+            f"`{name}` holds dates ({examples(_every(value), np.asarray(data, str))}), "
             f"where a number is needed. For a time, subtract the date of entry: {name} - "
             "start_date."
         )
@@ -67,7 +79,7 @@ def numbers(value: Value, examples: Examples, *, infinite: bool = False) -> Arra
         check_not_numbers_as_text(value, examples, few=0)
         raise CcoxError(
             f"`{name}` must be numbers, but holds labels "
-            f"({examples(np.ones(len(data), bool), data)}). Check the order of the arguments."
+            f"({examples(_every(value), data)}). Check that it is the column you meant."
         )
     data = data.astype(float, copy=False)
     if not infinite and np.count_nonzero(np.isinf(data)):
@@ -105,6 +117,15 @@ def uses_one_two(value: Value) -> bool:
     return bool(data.dtype.kind in "iuf" and data.max() == 2 and data.min() >= 1)
 
 
+def check_same_coding(value: Value, one_two: bool) -> None:
+    """New data cannot change between the codings 0/1 and 1/2, in which 1 means opposite things."""
+    if value.data.dtype.kind in "iuf" and (value.data == (0 if one_two else 2)).any():
+        raise CcoxError(
+            f"`{value.label}` was {int(one_two)} for censored and {1 + one_two} for observed in "
+            "the fit's data. Code the new data the same way."
+        )
+
+
 def indicator(value: Value, partner: Value, call: str, examples: Examples, one_two: bool) -> Array:
     """True where the event happened, or the covariate was observed.
 
@@ -122,11 +143,13 @@ def indicator(value: Value, partner: Value, call: str, examples: Examples, one_t
     if None not in meanings:
         return np.array(meanings, dtype=bool)[codes]
     name = value.label
+    if len(levels) <= 12 and any(meaning is not None for meaning in meanings):
+        check_not_numbers_as_text(value, examples)
     if len(levels) > 3 and len(partner.factorized[1]) <= 3:
         raise CcoxError(
             f"{call}: the arguments look swapped. `{partner.label}` holds only "
             f"{listing(map(repr, partner.factorized[1]))}, while `{name}` holds "
-            f"{examples(np.ones(len(data), bool), data)}. Put the time or value first."
+            f"{examples(_every(value), data)}. Put the time or value first."
         )
     if len(levels) > 12:
         raise CcoxError(

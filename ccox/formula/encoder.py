@@ -86,6 +86,8 @@ class Encoder:
         scope = sieve.scope
         if not len(scope):
             return None, sieve
+        if censored is not None and censored.kind != "interval":
+            checks.check_same_coding(scope.evaluate(censored.second), self.one_two)
         bounds = None if censored is None else read_bounds(censored, scope, self.one_two)
         return self.predictors(scope, bounds), sieve
 

@@ -66,7 +66,7 @@ class Masked:
             quoted = lexeme[1:-1]
             node: ast.expr = ast.Constant(re.sub(r"""\\([\\'"])""", r"\1", quoted))
         elif lexeme[0] == "`" or not all(map(_is_identifier, lexeme.split("."))):
-            node = ast.Name(quote(lexeme.strip("`")))
+            node = ast.Name(quote(lexeme[1:-1]) if lexeme[0] == "`" else lexeme)
         else:
             return lexeme
         mask = _MASK.format(len(self._hidden))
@@ -74,8 +74,8 @@ class Masked:
         return mask
 
     def tree(self, code: str) -> ast.expr:
-        """Parse part of the masked text, with R's ^, &, | and ! and their precedence."""
-        python = re.sub("!(?!=)", " not ", code.replace("^", "**"))
+        """Parse part of the masked text, with R's ^, %in%, &, | and ! and their precedence."""
+        python = re.sub("!(?!=)", " not ", code.replace("^", "**").replace("%in%", " in "))
         python = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", python)).strip()
         try:
             tree = ast.parse(f"({python})", mode="eval").body if "(" in code else _name(python)
@@ -237,4 +237,5 @@ class _Rewrite(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         sides = [self.visit(side) for side in (node.left, *node.comparators)]
         pairs = zip(sides, node.ops, sides[1:], strict=False)
-        return _call("_all", *(ast.Compare(a, [op], [b]) for a, op, b in pairs))
+        tests = (_call("_compare", ast.Constant(type(op).__name__), a, b) for a, op, b in pairs)
+        return _call("_all", *tests)

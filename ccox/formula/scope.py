@@ -1,7 +1,6 @@
 """Look up an expression's names among the columns and the caller's variables, and evaluate it."""
 
 import builtins
-import operator
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial, reduce
@@ -13,10 +12,11 @@ import pandas as pd
 
 from ccox.arrays import Array
 from ccox.errors import CcoxError, suggest
-from ccox.formula.checks import check_not_numbers_as_text
+from ccox.formula.checks import check_not_dates_as_text, check_not_numbers_as_text
 from ccox.formula.columns import Column, Table, in_days
 from ccox.formula.expression import Expression, Reference
-from ccox.formula.values import FUNCTIONS, Value, as_value
+from ccox.formula.functions import FUNCTIONS, INSTEAD, OPERATORS, guarded, is_in
+from ccox.formula.values import Value, as_value
 
 
 @dataclass
@@ -106,7 +106,9 @@ class Scope:
         source: Any = variables.get(head) if layer is variables else None
         if layer is None and reference.called and len(reference.parts) == 1:
             known = [name for name, item in FUNCTIONS.items() if callable(item)]
-            hint = suggest(head, ["cens", "strata", "cluster", "offset", *known])
+            hint = INSTEAD.get(head) or suggest(
+                head, ["cens", "strata", "cluster", "offset", *known]
+            )
             raise CcoxError(f"There is no function `{head}`. {hint}")
         if isinstance(source, pd.DataFrame):
             raise CcoxError(
@@ -177,9 +179,9 @@ class Scope:
             raise
         except Exception as error:  # the user's own code can raise anything
             for name in names:
-                check_not_numbers_as_text(
-                    Value(name, self.columns[name].values), self.examples, few=0
-                )
+                column = Value(name, self.columns[name].values)
+                check_not_numbers_as_text(column, self.examples, few=0)
+                check_not_dates_as_text(column, self.examples)
             raise CcoxError(
                 f"`{expression.label}` cannot be evaluated ({type(error).__name__}: {error}). "
                 "Check the types of its columns, or compute it as a column first."
@@ -206,15 +208,17 @@ class Scope:
             if not attributes and self._only_wraps(expression):
                 return values
             series = pd.Series(values, name=name, dtype=values.dtype, copy=True)
+            if attributes == ("isin",):
+                return partial(is_in, series)
             return reduce(getattr, attributes, series)
 
         def remember(number: int, function: Any) -> Any:
             if not getattr(function, "__is_stateful_transform__", False):
-                return function
+                return guarded(function)
             state = self.memory.states.setdefault(expression.text, {}).setdefault(number, {})
             return partial(function, _state=state)
 
-        helpers = {**_OPERATORS, "_get": get, "_remember": remember}
+        helpers = {**OPERATORS, "_get": get, "_remember": remember}
         if covariate is not None:
             helpers["_cens"] = pd.Series(covariate, copy=True)
         with np.errstate(all="ignore"):
@@ -243,27 +247,3 @@ def is_builtin(memory: Memory, expression: Expression) -> bool:
 @lru_cache(maxsize=1024)
 def _compile(source: str) -> CodeType:
     return compile(source, "<formula>", "eval")
-
-
-def _number(value: Any) -> Any:
-    """Arithmetic is in floats: small integers would wrap round, and True + True would be True."""
-    kind = getattr(getattr(value, "dtype", None), "kind", "O")
-    return value.astype(float) if kind in "biuf" else value
-
-
-def _logical(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
-    return reduce(combine, map(_truth, values))
-
-
-def _truth(value: Any) -> Any:
-    if getattr(getattr(value, "dtype", None), "kind", "b") not in "biuf":
-        raise TypeError("&, | and ! need conditions or numbers, not text")
-    return value != 0
-
-
-_OPERATORS: dict[str, Any] = {
-    "_number": _number,
-    "_all": partial(_logical, operator.and_),
-    "_any": partial(_logical, operator.or_),
-    "_not": lambda value: np.logical_not(_truth(value)),
-}

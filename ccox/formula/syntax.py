@@ -1,6 +1,7 @@
 """From a formula's text to its outcome, terms and special terms. No data is involved."""
 
 import ast
+import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -151,7 +152,8 @@ def _parse(text: str) -> tuple[Any, dict[str, ast.expr]]:
             reason = reason.replace(f"`{name}`", f"`{ast.unparse(tree)}`")
         raise CcoxError(
             f"The formula cannot be read: {masked.reveal(reason)} Check its brackets and quotes, "
-            f"put names with spaces in backticks, and compare with {EXAMPLE}."
+            "put names with spaces in backticks and comparisons in I(), and compare with "
+            f"{EXAMPLE}."
         ) from None
 
 
@@ -192,12 +194,15 @@ def _ordinary(tree: ast.expr, within: ast.expr) -> Expression:
 
 def _outcome(call: Any) -> Outcome:
     usage = "Surv(time, event) or Surv(start, stop, event); the outcome must be right-censored"
+    label, call = _call_label(call), copy.copy(call)
+    implied = ("type='right'", "type='counting'")
+    call.keywords = [keyword for keyword in call.keywords if ast.unparse(keyword) not in implied]
     named = {keyword.arg for keyword in call.keywords}
     names: tuple[str, ...] = ("time", "event")
     if len(call.args) + len(named) == 3:
         names = ("time", "time2", "event") if "time2" in named else ("start", "stop", "event")
     *start, stop, event = _arguments(call, names, usage)
-    return Outcome(_call_label(call), start[0] if start else None, stop, event)
+    return Outcome(label, start[0] if start else None, stop, event)
 
 
 def _call_label(call: Any) -> str:

@@ -1,4 +1,4 @@
-"""What an expression evaluates to, and the functions that formulas can call."""
+"""What an expression evaluates to."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from ccox.arrays import Array
 from ccox.errors import CcoxError
@@ -22,24 +21,6 @@ class AsFactor:
     data: Any
     contrasts: Any = None
     levels: Any = None
-
-
-def _factor(data: Any, levels: Any = None) -> AsFactor:
-    return AsFactor(data, levels=levels)
-
-
-#: `lag` and `hashed` are left out: one depends on row order, the other cannot name its levels.
-FUNCTIONS: dict[str, Any] = {
-    **{name: value for name, value in TRANSFORMS.items() if name not in ("lag", "hashed")},
-    "C": AsFactor,
-    "factor": _factor,
-    "as.factor": _factor,
-    "c": lambda *items: list(items),
-    "sqrt": np.sqrt,
-    "pd": pd,
-    "TRUE": True,
-    "FALSE": False,
-}
 
 
 @dataclass(frozen=True)

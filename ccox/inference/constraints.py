@@ -12,7 +12,9 @@ from ccox.arrays import Array
 from ccox.errors import CcoxError, suggest
 
 
-def parse_constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
+def parse_constraints(
+    hypothesis: Any, names: Sequence[str], terms: Sequence[str]
+) -> tuple[Array, Array]:
     """R and q of the hypothesis R θ = q, from text, a dict, a matrix or an (R, q) pair.
 
     Names hold commas, brackets and operators, so each is swapped for a plain word before
@@ -23,7 +25,7 @@ def parse_constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Arr
     if isinstance(spec, list | tuple) and spec and all(isinstance(part, str) for part in spec):
         spec = ", ".join(spec)
     if isinstance(spec, str):
-        spec = _replace_names(spec, names, words)
+        spec = _replace_names(_expand_terms(spec, names, terms, words), names, words)
     elif isinstance(spec, dict):
         spec = {_replace_names(key, names, words): value for key, value in spec.items()}
     try:
@@ -47,6 +49,14 @@ def parse_constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Arr
     if not matrix.size or not matrix.any(axis=1).all():
         raise CcoxError(f"The hypothesis {hypothesis!r} has a part that involves no coefficient.")
     return matrix, values
+
+
+def _expand_terms(text: str, names: Sequence[str], terms: Sequence[str], words: list[str]) -> str:
+    """A factor's or spline's own name, set to zero, means each of its coefficients."""
+    for term in set(terms) - set(names):
+        each = ", ".join(word for word, own in zip(words, terms, strict=True) if own == term)
+        text = re.sub(rf"(^|,)\s*{_loosely(term)}\s*(==?\s*0\s*)?(?=,|$)", rf"\1 {each}", text)
+    return text
 
 
 def _replace_names(text: str, names: Sequence[str], words: list[str]) -> str:

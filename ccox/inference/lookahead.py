@@ -1,6 +1,7 @@
 """Notice a covariate that cannot exceed the outcome time, as PFS cannot exceed survival."""
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -8,13 +9,23 @@ from ccox.arrays import Array
 from ccox.design import Design
 
 _TOLERANCE = 1e-7
+_DAYS = (1, 7, 365.25 / 12, 365.25)
+_UNITS = (1.0, *(a / b for a, b in permutations(_DAYS, 2)), 30.0, 1 / 30, 365.0, 1 / 365)
 
 
 @dataclass(frozen=True)
 class LookAhead:
-    """`unit` is the covariate's units to one of the outcome's; `deaths` of `events` are deaths."""
+    """How the covariate is bounded.
+
+    Attributes
+    ----------
+    unit : the covariate's units to one of the outcome's
+    slack : how far apart, in the outcome's unit, two records of the same moment may be
+    events, deaths : the covariate's events, and how many of them are deaths
+    """
 
     unit: float
+    slack: float
     events: int
     deaths: int
 
@@ -34,32 +45,53 @@ def look_ahead(design: Design) -> LookAhead | None:
         return None
     happened = np.isfinite(bounds.upper)
     value, time, died = np.where(happened, bounds.upper, bounds.lower), design.stop, design.event
+    # An interval can end after a death that cut it short; its start cannot.
+    least = np.where(np.isfinite(bounds.lower), bounds.lower, 0)
+    rows = np.arange(len(design))
     if design.subject is not None:
         order = np.lexsort((-time, design.subject))
-        last = order[np.unique(design.subject[order], return_index=True)[1]]
-        happened, value, time, died = happened[last], value[last], time[last], died[last]
-    unit = _bounding_unit(value, time)
-    if unit is None or not happened.any():
+        rows = order[np.unique(design.subject[order], return_index=True)[1]]
+    sample = rows[:: 1 + len(rows) // 20_000]
+    bound = _bound(value[sample], time[sample]) or _bound(least[sample], time[sample])
+    if bound is None or not happened.any():
         return None
-    deaths = happened & died & (value >= unit * time * (1 - _TOLERANCE))
-    return LookAhead(unit, int(happened.sum()), int(deaths.sum()))
+    unit, slack = bound
+    deaths = happened & died & (value / unit >= time * (1 - _TOLERANCE) - slack)
+    return LookAhead(unit, slack, int(happened[rows].sum()), int(deaths[rows].sum()))
 
 
-def _bounding_unit(value: Array, time: Array) -> float | None:
-    """The constant c for which value ≤ c · time by design, if there is one.
+def _bound(value: Array, time: Array) -> tuple[float, float] | None:
+    """The unit and slack with which value ≤ time by design, if there are any.
 
     Values that merely happen to be small beside the times, as an assay's may be, do not count:
     rows must sit on the bound at several times, or independence must make violations likely.
     """
-    if value.min() < 0 or not time.any():
+    if value.min() < 0 or not (value * time).any():
         return None
-    ratio, time, value = value[time > 0] / time[time > 0], time[time > 0], value[time > 0]
-    for unit in (1.0, float(ratio.max())):
-        touching = np.abs(ratio - unit) <= _TOLERANCE * unit
-        # One row in a hundred may break the bound: real data have errors.
-        if unit > 0 and np.mean(ratio > unit * (1 + _TOLERANCE)) <= 0.01 * (touching.mean() > 0.05):
-            if len(np.unique(time[touching])) >= 3:
-                return unit
-            if unit == 1 and np.sort(time).searchsorted(value).mean() >= 5:
-                return unit
-    return None
+    steps, typical = (_step(value), _step(time)), float(np.median(time))
+
+    def touching(unit: float, slack: float) -> float:
+        """The share of rows on the bound; 0 if more than a data error's worth break it."""
+        gap = value / unit - time
+        on = np.abs(gap) <= slack + _TOLERANCE * time
+        holds = np.mean(~on & (gap > 0)) <= 0.01 * (on.mean() > 0.05)
+        return float(on.mean()) if holds and len(np.unique(time[on])) >= 3 else 0.0
+
+    for unit in (*_UNITS, float((value[time > 0] / time[time > 0]).max())):
+        # Separate rounding, or counting from day 0 and day 1, puts equal times a step apart.
+        slack = 1.001 * max(steps[0] / unit, steps[1])
+        exact, rounded = touching(unit, 0), touching(unit, slack) * (slack < typical / 20)
+        if rounded > max(0.05, 2 * exact):
+            return unit, slack
+        if exact:
+            return unit, 0.0
+    bounded = (value <= time).all() and np.sort(time).searchsorted(value).mean() >= 5
+    return (1.0, 0.0) if bounded else None
+
+
+def _step(values: Array) -> float:
+    """The precision that the values were rounded to: whole numbers, decimals, or days."""
+    for step in (1, 0.1, 1 / _DAYS[2], 0.01, 1 / _DAYS[3], 1e-3, 1e-4, 1e-5):
+        if np.abs(values / step - np.round(values / step)).max() < 1e-6:
+            return step
+    return 0.0

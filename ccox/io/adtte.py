@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from ccox.errors import CcoxError, listing, suggest
 from ccox.io.tables import as_frame
@@ -139,6 +140,8 @@ def _check_units(long: pd.DataFrame) -> None:
 def _merge(wide: pd.DataFrame, adsl: pd.DataFrame) -> pd.DataFrame:
     _check_unique(adsl, ["USUBJID"], "ADSL", "It must have one record for each subject.")
     adsl = adsl.set_index("USUBJID")
+    if is_numeric_dtype(wide.index) != is_numeric_dtype(adsl.index):
+        wide, adsl = (table.set_axis(table.index.astype(str)) for table in (wide, adsl))
     if len(unknown := wide.index.difference(adsl.index, sort=False)):
         raise CcoxError(f"ADSL has no record of {listing(unknown, 3)}. Filter both tables alike.")
     for name in wide.columns.intersection(adsl.columns):

@@ -33,6 +33,8 @@ def read_delimited(file: Path, encoding: str | None, decimal: str | None) -> pd.
         )
     declared = re.match(r'"?sep=(.)"?.*', text)  # Excel's own way of naming the separator
     separator = declared[1] if declared else max("\t;|,", key=lambda mark: _regularity(text, mark))
+    if not declared and _regularity(text, separator) == (0, 0):
+        separator = " "
     reader = csv.reader(
         io.StringIO(text[declared.end() :] if declared else text),
         delimiter=separator,
@@ -61,7 +63,12 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         raise CcoxError(f'encoding={encoding!r} is not known. Try "utf-8" or "cp1252".') from None
     except UnicodeDecodeError as error:
         problem = f"line {raw[: error.start].count(10) + 1} is not valid {encoding or 'UTF-8'}"
-    if encoding is None and not re.search(b"[\x00-\x08\x81\x8d\x8f\x90\x9d]", raw):
+    partly_utf8 = not raw.decode("utf-8", "ignore").isascii()
+    if (
+        encoding is None
+        and not partly_utf8
+        and not re.search(b"[\x00-\x08\x81\x8d\x8f\x90\x9d]", raw)
+    ):
         text = raw.decode("cp1252")
         word = re.findall(r"\w*[^\x00-\x7f]+\w*", text)[0]
         warn(

@@ -100,6 +100,8 @@ def _read_excel(file: Path, decimal: str | None, sheet: str | None) -> pd.DataFr
     filled = [
         name for name, rows in sheets.items() if any(x is not None for row in rows for x in row)
     ]
+    # A cover sheet of notes holds no table.
+    filled = [name for name in filled if _has_table(sheets[name])] or filled
     if sheet is None and len(filled) > 1:
         raise CcoxError(
             f'There are sheets {listing(map(repr, filled))}. Choose one, as in sheet="{filled[0]}".'
@@ -108,6 +110,10 @@ def _read_excel(file: Path, decimal: str | None, sheet: str | None) -> pd.DataFr
         check_choice("sheet", sheet, sheets)
     rows = sheets[sheet or next(iter(filled or sheets))]
     return frame_from_grid(list(enumerate(rows, 1)), decimal, ".")
+
+
+def _has_table(rows: list[tuple[Any, ...]]) -> bool:
+    return sum(len(row) - row.count(None) > 1 for row in rows) > 1
 
 
 def _read_sas(file: Path, encoding: str | None) -> pd.DataFrame:

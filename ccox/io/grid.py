@@ -92,9 +92,14 @@ def _find_header(lines: list[Line]) -> int:
 
 
 def _without_footnotes(body: list[Line]) -> list[Line]:
-    """Remove closing lines that hold nothing but one run of words in the first cell."""
+    """Remove closing lines of totals, or with nothing but a run of words in the first cell."""
+
+    def is_note(row: Sequence[Any]) -> bool:
+        words = str(row[0]).casefold().rstrip(":")
+        return words in ("total", "totals", "sum") or (_filled(row) == 1 and " " in words)
+
     end = len(body)
-    while end and _filled(body[end - 1][1]) == 1 and " " in str(body[end - 1][1][0]):
+    while end and is_note(body[end - 1][1]):
         end -= 1
     if end == len(body) or not end:
         return body
@@ -136,15 +141,25 @@ def _settle_mark(name: str, texts: set[str], shown: set[str], usual: str | None)
     )
 
 
+def _parse(text: str) -> int | float:
+    whole = re.fullmatch(r"([-+]?\d{1,30})(\.0*)?", text)
+    return int(whole[1]) if whole else float(text)
+
+
+def _are_codes(numbers: dict[str, int | float]) -> bool:
+    """Identifiers that would merge as numbers: 01 and 001, or more digits than a float holds."""
+    codes = [number for text, number in numbers.items() if text.isdigit()]
+    return len(set(codes)) < len(codes) or max(codes, default=0) > 2**53
+
+
 def _typed(cells: list[Any], texts: set[str], mark: str | None) -> pd.Series:
     """Numbers, booleans or ISO dates if every cell is one; otherwise text."""
     meanings: dict[str, Any] = {text: text for text in texts}
     if mark is not None:
         table = str.maketrans({**dict.fromkeys(".,'’ \xa0\u202f"), mark: ".", "−": "-"})
         plain = {text: text.translate(table) for text in texts}
-        meanings = {
-            text: int(x) if x.lstrip("+-").isdigit() else float(x) for text, x in plain.items()
-        }
+        numbers = {text: _parse(x) for text, x in plain.items()}
+        meanings = meanings if _are_codes(numbers) else numbers
     elif {text.casefold() for text in texts} <= {"true", "false"}:
         meanings = {text: text.casefold() == "true" for text in texts}
     values = [meanings.get(cell) if isinstance(cell, str) else cell for cell in cells]

@@ -64,6 +64,8 @@ class Trial:
         self._seen = np.isfinite(bounds.upper)
         self._time = np.where(self._seen, bounds.upper, bounds.lower)
         self.look_ahead = look_ahead(self._design)
+        self._rounding = 1e-7 * (self._design.stop + self._design.stop.mean())
+        self._onset = self._date_progression()
         if bounds.kind == "interval":
             self.notes.append(
                 "Outside the adjusted model, progression is dated at the upper end of its "
@@ -140,34 +142,36 @@ class Trial:
             left, self._surrogate_side, self._frame, **arguments.pick(self._options, arguments.ROWS)
         )
 
-    def _progression_times(self) -> tuple[Array, Array]:
-        """In the outcome's unit: when each patient progressed alive, and when watching stopped."""
-        time = self._time / (1 if self.look_ahead is None else self.look_ahead.unit)
-        before_end = time < self._design.stop - 1e-7 * (
-            self._design.stop + self._design.stop.mean()
-        )
-        progressed = self._seen & (
-            before_end | (~self._design.event & np.isclose(time, self._design.stop))
-        )
-        return np.where(progressed, time, np.inf), np.where(~self._seen & before_end, time, np.inf)
+    def _date_progression(self) -> Array:
+        """When each patient progressed alive, in the outcome's unit; infinity for never."""
+        stop, bound = self._design.stop, self.look_ahead
+        unit, slack = (1.0, 0.0) if bound is None else (bound.unit, bound.slack)
+        time, margin = self._time / unit, slack + self._rounding
+        early, late = time < stop - margin, time > stop + margin
+        notes = {
+            f"The surrogate appears to be in other units, {unit:.6g} to one of the outcome's, and "
+            "was converted for the time-dependent and landmark models.": unit != 1,
+            "The two times appear to be rounded or counted differently, so those within "
+            f"{slack:.2g} "
+            "of each other were taken as equal in telling deaths from progressions.": slack > 0,
+            f"For {count((early & ~self._seen).sum(), 'patient')}, follow-up for progression ended "
+            "before follow-up for the outcome. The time-dependent and landmark models count them "
+            "as not progressed.": (early & ~self._seen).any(),
+            f"For {count((late & self._seen).sum(), 'patient')}, the surrogate's event is after "
+            "the outcome time, and the time-dependent and landmark models ignore it. Those models "
+            "are "
+            "wrong unless both times have the same unit and origin.": (late & self._seen).any(),
+        }
+        self.notes += [note for note, applies in notes.items() if applies]
+        # A patient last seen alive on the day of progression has progressed; one who died has not.
+        last_day = ~early & ~late & ~self._design.event
+        onset = np.where(early, time, np.where(last_day, stop, np.inf))
+        return np.where(self._seen, np.where(onset < self._rounding, 0, onset), np.inf)
 
     def time_dependent(self) -> CensoredCoxResults:
         """Progression as a covariate that switches on when it happens. A death is not one."""
-        design, (onset, unwatched) = self._design, self._progression_times()
-        if self.look_ahead is not None and self.look_ahead.unit != 1:
-            self.notes.append(
-                f"The surrogate appears to be in other units, {self.look_ahead.unit:.6g} to one of "
-                "the outcome's, and was converted for the time-dependent and landmark models."
-            )
-        if lost := int(np.isfinite(unwatched).sum()):
-            self.notes.append(
-                f"For {count(lost, 'patient')}, follow-up for progression ended before follow-up "
-                "for the outcome. The time-dependent and landmark models count them as not "
-                "progressed."
-            )
-        rounding = 1e-7 * (design.stop + design.stop.mean())
-        onset = np.where(onset < rounding, 0, onset)
-        switches = onset < design.stop - rounding
+        design, onset, rounding = self._design, self._onset, self._rounding
+        switches = onset < design.stop
         before = np.flatnonzero(onset > 0)
         after = np.flatnonzero(switches)
         rows = np.append(before, after)
@@ -187,7 +191,7 @@ class Trial:
     def landmark(self, time: float) -> CensoredCoxResults:
         """Progression by `time`, among patients still followed after it."""
         design, limit = self._design, time * (1 + 1e-9)
-        progression = (self._progression_times()[0] <= limit).astype(float)
+        progression = (self._onset <= limit).astype(float)
         rows, alive = np.arange(len(design)), design.stop > limit
         return self._derived(
             rows,

@@ -65,6 +65,13 @@ def test_there_is_never_an_intercept(right):
         ("I(!(x > 0) & site != 'a')", lambda t: (t.x <= 0) & (t.site != "a")),
         ("I(0 < x < 1)", lambda t: t.x.between(0, 1)),
         ("I((x > 0) + (k > 1))", lambda t: (t.x > 0).astype(int) + (t.k > 1)),
+        ("I(k %in% c(1, 3))", lambda t: t.k != 2),
+        ("log(z, 2)", lambda t: np.log2(t.z)),
+        (
+            "ifelse(x > 0, pmin(x, 1), as.numeric(k))",
+            lambda t: t.x.clip(upper=1).where(t.x > 0, t.k),
+        ),
+        ("relevel(factor(arm), ref=1)", lambda t: 1 - t.arm),
         ("I(small^8)", lambda t: t.k**8),
         ("factor(arm)", lambda t: t.arm),
         ("as.factor(arm)", lambda t: t.arm),
@@ -117,7 +124,9 @@ def test_the_callers_variables_and_functions():
 def test_surv_and_cens_take_expressions_and_keywords():
     data = DATA.assign(status=DATA.seen.map({1: "PD", 0: "SD"}), months=12 * DATA.z)
     fit = ccox(
-        'Surv(time=y * 365, event=d > 0) ~ cens(months / 12, observed=status == "PD") + x', data
+        'Surv(time=y * 365, event=d > 0, type="right") ~ cens(months / 12, observed=status == '
+        '"PD") + x',
+        data,
     )
     same_fit(fit, ccox(RIGHT, DATA))
 
@@ -149,6 +158,10 @@ def test_surv_and_cens_take_expressions_and_keywords():
         ("Surv(y, d) ~ x arm", "cannot be read"),
         ("Surv(y, d) ~ Site", "Did you mean `site`"),
         ("Surv(y, d) ~ strat(site)", "Did you mean `strata`"),
+        ("Surv(y, d) ~ np.log(z, k)", "log takes only 1"),
+        ("Surv(y, d != '0') ~ x", "compares text with a number"),
+        ("Surv(y, d) ~ site.isin([1, 2])", "compares text with a number"),
+        ("Surv(y, d) ~ ns(x, 3)", "natural spline"),
         ("Surv(y, d) ~ np", "no column `np`"),
         ("Surv(y, d) ~ DATA.x", "is a table"),
         ("Surv(y, d) ~ " + "x + " * 6000 + "x", "characters, and the limit"),

@@ -78,7 +78,8 @@ def test_a_path(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "time", ["span", "end - begin", "span.dt.days", "span / pd.Timedelta(days=1)"]
+    "time",
+    ["span", "end - begin", "end - begin + 1 - 1", "span.dt.days", "span / pd.Timedelta(days=1)"],
 )
 def test_durations_are_days(time):
     span, begin = pd.to_timedelta(DATA.y * 4, "D"), pd.Timestamp("2020-01-01")
@@ -151,6 +152,11 @@ def stray(text):
             {},
             "'n/a' in row 7",
         ),
+        *(
+            (formula, {"d": DATA.d.astype(str).mask(DATA.index == 7, "n/a")}, {}, "'n/a' in row 7")
+            for formula in ("Surv(y, d) ~ x", "Surv(y, d != 0) ~ x", "Surv(y, d == 1) ~ x")
+        ),
+        ("Surv(y - k, d) ~ x", {"y": "04/03/2021"}, {}, "`y` holds dates as text"),
         (RIGHT, {"x": DATA.x.astype(str)}, {}, "numbers stored as text"),
         ("Surv(y, d) ~ site", {"site": "a"}, {}, "`site` is constant"),
         ("Surv(y, d) ~ site", {"site": [f"P{k}" for k in range(100)]}, {}, "identifies patients"),
@@ -165,6 +171,10 @@ def test_bad_data_is_named(formula, changes, options, message):
         ccox(formula, DATA.assign(**changes), **options)
 
 
+def test_a_categorical_of_numbers_is_a_factor():
+    assert len(ccox("Surv(y, d) ~ k", DATA.assign(k=pd.Categorical(DATA.index % 12))).params) == 11
+
+
 def test_repeated_column_names():
     with pytest.raises(CcoxError, match="more than one column named `x`"):
         ccox(RIGHT, pd.concat([DATA, DATA.x], axis=1))
@@ -173,6 +183,12 @@ def test_repeated_column_names():
 @pytest.mark.parametrize(
     ("formula", "changes", "message"),
     [
+        ("Surv(y, d) ~ x", {"d": DATA.d.where(DATA.d == 1)}, "left blank to mean censored"),
+        (
+            "Surv(y, d != 'alive') ~ x",
+            {"d": DATA.d.map({0: "Alive", 1: "Dead"})},
+            "'Alive' and 'alive'",
+        ),
         ("Surv(y, CNSR) ~ x", {"CNSR": 1 - DATA.d}, "You probably mean CNSR == 0"),
         ("Surv(y, d) ~ site", {"site": DATA.site.replace("c", "A ")}, "'A ' and 'a'"),
         (

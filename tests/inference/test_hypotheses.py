@@ -44,6 +44,7 @@ def test_joint_wald_tests():
     statistic = coef @ np.linalg.solve(cov, coef)
     close(table.loc["site", ["statistic", "pvalue"]], [statistic, stats.chi2.sf(statistic, 2)])
     close(fit.wald_test("site[T.b] = 0, site[T.c] = 0").statistic, statistic)
+    close(fit.wald_test("site = 0").statistic, statistic)
     for hypothesis, message in (
         ("site[T.d] = 0", "no coefficient `site.T.d.`"),
         ("1 = 0", "no coefficient"),

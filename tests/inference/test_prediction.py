@@ -102,12 +102,19 @@ def test_unusable_rows_are_nan_in_place(colon, estimator):
         ("x", {"x": "high"}, "must be numbers"),
         ("I(x - x.mean())", {"x": 1}, "depends on the whole column"),
         ("pd.qcut(x, 3)", {"x": 1}, "depends on the whole column"),
-        ("bs(x, df=4)", {"x": 100}, "beyond upper and/or lower bounds"),
+        ("I(k == 1)", {"k": "1"}, "numbers stored as text"),
+        ("cens(z, seen)", {"z": 1, "seen": 2}, "Code the new data the same way"),
     ],
 )
 def test_new_data_that_the_fit_cannot_code(right, new, message):
     with pytest.raises(CcoxError, match=message):
         ccox(f"Surv(y, d) ~ {right}", DATA).predict(new)
+
+
+def test_a_spline_is_extrapolated_with_a_warning():
+    spline, cubic = (ccox(f"Surv(y, d) ~ {term}", DATA) for term in ("bs(x, df=3)", "poly(x, 3)"))
+    with pytest.warns(CcoxWarning, match="extrapolated"):
+        close(np.diff(spline.predict({"x": [0, 5]})), np.diff(cubic.predict({"x": [0, 5]})))
 
 
 def test_conditional_survival_and_its_median():

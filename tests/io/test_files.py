@@ -72,8 +72,15 @@ def test_code_pages(tmp_path):
 def test_lines_that_are_not_rows_are_reported(tmp_path):
     with pytest.warns(CcoxWarning, match="from line 6.*footnote"):
         assert_is_the_table(read(tmp_path, f"{CLEAN}Source: the trial office\n"))
+    with pytest.warns(CcoxWarning, match="'Total'"):
+        assert_is_the_table(read(tmp_path, f"{CLEAN}Total,2,\n"))
     with pytest.warns(CcoxWarning, match="fewer cells than the header"):
         assert_is_the_table(read(tmp_path, CLEAN.replace("1,\n", "1\n")))
+
+
+def test_codes_stay_distinct_and_spaces_can_separate(tmp_path):
+    table = read(tmp_path, 'site id\n01 123456789012345678\n001 123456789012345679\n"1" NA\n')
+    assert table.nunique().tolist() == [3, 2]
 
 
 def test_types(tmp_path):
@@ -91,6 +98,7 @@ def test_types(tmp_path):
         ('a,b\n"x,1\ny,2\nz,3\n', "quotation mark"),
         ("1,2\n3,4\n", "where the column names should be"),
         ("\n\n", "no table"),
+        ("a,b\nZoë,1\n".encode() + b"\xe9,2", "line 3 is not valid UTF-8"),
         (b"PK\x03\x04\x00\x01", "not a text file"),
         (b"a,b\n\x81\x9d,1", "encoding is unclear"),
     ],
