@@ -20,7 +20,6 @@ from ccox.options import Options
 #: Above this `bias_index` the summary points to the joint estimator. docs/validation.md has
 #: the simulations that set it.
 BIAS_THRESHOLD = 0.08
-_HEAVY_TAIL = 0.2
 
 
 class Weighted(PartialProblem):
@@ -143,19 +142,14 @@ class Weighted(PartialProblem):
         )
 
     def notes(self, params: Array) -> list[str]:
-        index, unplaced, notes = self.bias_index(params), self.unplaced(params) or 0, []
-        if index > BIAS_THRESHOLD:
-            notes.append(
-                "The effect is strong enough for the weighted estimator to be biased, and for its "
-                "intervals to miss: the censored rows' relative risks are widely spread (index "
-                f'{index:.2f}, above {BIAS_THRESHOLD}). Compare with estimator="joint".'
-            )
-        if unplaced > _HEAVY_TAIL and not self.design.bounds.exact.all():
-            notes.append(
-                f"{unplaced:.0%} of the covariate's distribution lies beyond its observed values, "
-                "so the estimate may depend on `tail`. diagnose() shows by how much."
-            )
-        return notes
+        index = self.bias_index(params)
+        if not index > BIAS_THRESHOLD:
+            return []
+        return [
+            "The effect is strong enough that the weighted estimator may be biased, and its "
+            "intervals may miss: the censored rows' relative risks are widely spread (index "
+            f'{index:.2f}, above {BIAS_THRESHOLD}). Compare with estimator="joint".'
+        ]
 
 
 def beyond_curve(design: Design) -> str:

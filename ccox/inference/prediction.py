@@ -45,7 +45,7 @@ def patients(fit: Fitted, frame: pd.DataFrame | None, *, curves: bool = False) -
     if predictors is not None:
         log_risk = fit.problem.log_risk(fit.params, predictors)
         usable = np.isfinite(log_risk)
-        reason = "covariate censored beyond the fitted curve"
+        reason = "covariate censored beyond the fitted curve, or between its values"
         lost[fit.problem.exclusion if fit.problem.curve is None else reason] = positions[~usable]
         if curves and predictors.strata is not None and fit.problem.sets.strata is not None:
             absent = usable & ~np.isin(predictors.strata, fit.problem.sets.strata)

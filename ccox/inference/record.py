@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccox.covariate.fitting import CURVES
+from ccox.design import take
 from ccox.errors import count
 from ccox.estimators.table import ESTIMATORS
 from ccox.inference.fitted import Fitted
@@ -12,6 +13,8 @@ from ccox.inference.hypotheses import INDEPENDENCE, model_tests
 from ccox.inference.lookahead import look_ahead
 from ccox.inference.variance import Covariance, assumes_too_much
 
+#: From this share of unplaced mass, the summary says that it may matter.
+_HEAVY_TAIL = 0.1
 _TAILS = {
     "drop": "ignored",
     "largest": "put on the {} value",
@@ -42,7 +45,12 @@ def make_record(fit: Fitted, cov: Covariance) -> Record:
             "smallest" if design.bounds.kind == "left" else "largest"
         )
         mass = f"{unplaced:.1%} of mass unplaced, {fate}" if unplaced else "no mass unplaced"
-        facts["Curve"] = f"{CURVES[options.curve].label}{given}; {mass}"
+        label = CURVES[options.curve].label
+        if problem.is_full_likelihood:
+            label = (
+                f"{label if CURVES[options.curve].regresses else 'nonparametric'}, fitted jointly"
+            )
+        facts["Curve"] = f"{label}{given}; {mass}"
     facts["Rows"] = (
         f"{len(sets):,} used of {len(fit.dataset.index):,}, with {count(len(sets.events), 'event')}"
     )
@@ -80,13 +88,39 @@ def make_notes(fit: Fitted, cov: Covariance) -> list[str]:
         notes += [account] if account else []
         if cov.kind == "bootstrap" and "standard errors ignore" in account:
             notes[-1] = f"{account.partition('. ')[0]}. The bootstrap repeats that step each time."
-        open_below = int(np.isneginf(bounds.lower).sum())
-        if open_below and problem.curve is not None:
-            notes.append(
-                f"The covariate has no lower end in {count(open_below, 'row')}. Mass below the "
-                "smallest upper end sits on that end. If the covariate cannot be negative, give "
-                "0 as the lower end."
-            )
+        notes += _curve_notes(fit)
     if assumes_too_much(design) and len(fit.params):
         notes.append(INDEPENDENCE)
     return notes + fit.dataset.notes
+
+
+def _curve_notes(fit: Fitted) -> list[str]:
+    """Where the data say too little about the covariate for any curve to help."""
+    curve, design, notes = fit.problem.curve, fit.dataset.design, []
+    if curve is None or fit.solution.trouble:
+        return []
+    bounds, unplaced = design.bounds, fit.problem.unplaced(fit.params) or 0
+    if unplaced > _HEAVY_TAIL:
+        effect = "the estimate may depend on how that part is spread"
+        if fit.problem.options.tail == "largest":
+            effect = "putting it all at the last recorded value may exaggerate the effect"
+        notes.append(
+            f"{unplaced:.0%} of the covariate's distribution lies beyond its observed values, and "
+            f"{effect}. diagnose() compares the tails."
+        )
+    between = np.flatnonzero(bounds.informative & ~bounds.exact)
+    if len(between):
+        reach = curve.reach(bounds.take(between), take(design.predictors.given, between), "drop")
+        if (single := int((reach.high - reach.low == 1).sum())) > len(design) / 4:
+            notes.append(
+                f"For {count(single, 'row')} the curve has just one value in the interval, as when "
+                "everyone has the same visits. That amounts to imputing a midpoint, which is "
+                "biased if the hazard changes much across an interval."
+            )
+    if open_below := int(np.isneginf(bounds.lower).sum()):
+        notes.append(
+            f"The covariate has no lower end in {count(open_below, 'row')}. Mass below the "
+            "smallest upper end sits on that end. If the covariate cannot be negative, give 0 as "
+            "the lower end."
+        )
+    return notes

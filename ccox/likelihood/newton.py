@@ -105,13 +105,17 @@ def maximise(
     design within risk sets, which measures steps whatever the columns' units.
     """
     limit = MAX_ITERATIONS if maxiter is None else maxiter
-    iteration, infinite = 0, False
+    iteration, length = 0, 0.0
     while True:
         step, concave = direction(current, reference)
-        length = step.dot(reference).dot(step)
-        if concave and length <= tolerance**2 * events:
+        previous, length = length, step.dot(reference).dot(step)
+        # Steps shrink fast near a peak, and stay level on the way to infinity. That tells the
+        # two apart even when an outlier has inflated `reference`.
+        closing = 4 * length < previous
+        size = 100 * step.dot(current.score) if closing else length
+        if concave and min(size, length) <= tolerance**2 * events:
             return Solution(current.params + step, current.loglik, current.information, iteration)
-        infinite = has_collapsed(step, current.score, reference, events)
+        infinite = not closing and has_collapsed(step, current.score, reference, events)
         better = None
         if iteration < limit and not infinite:
             better = _line_search(evaluate, current, step)

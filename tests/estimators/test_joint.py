@@ -160,6 +160,48 @@ def test_gathering_the_support_moves_little(colon, options):
     close(coarse.bse, exact.bse, 0.01)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_masses_at_zero_do_not_trap_the_null_fit(seed):
+    rng = np.random.default_rng(seed)
+    w, visits = rng.uniform(0, 2, (100, 1)), rng.uniform(0, 2.5, (100, 2))
+    lo, hi = np.where(visits < w, visits, 0).max(1), np.where(visits >= w, visits, np.inf).min(1)
+    data = {"y": rng.exponential(np.exp(-2.5 * w[:, 0])), "lo": lo, "hi": hi}
+    fit = ccox(f"Surv(y, 1) ~ {INTERVAL}", data, estimator="joint")
+    # With no effect the likelihood splits into Turnbull's and the null Cox model's.
+    curve = fit.model._problem.curve
+    values, mass = np.append(curve.values[:-1], 99), np.exp(curve.log_mass(slice(None)))
+    covariate = np.log(((values > lo[:, None]) & (values <= hi[:, None])) @ mass).sum()
+    close(fit.llnull, covariate + ccox("Surv(y, 1) ~ 1", data).llf - 100)
+
+    problem = fit.model._problem
+    with np.errstate(all="ignore"):
+        stranded = problem._maximum.point
+        start = type(stranded)(np.zeros(1), stranded.increments, stranded.masses)
+        *_, last = problem.climb(start, hold=True)
+    assert last.trouble or last.posterior.loglik == pytest.approx(fit.llnull, abs=1e-4)
+
+
+def test_reports_its_own_tail_mass():
+    reference = literal.Joint(DATA, additive)
+    tail = reference.chances(reference.fit())[1].sum()
+    assert f"{tail:.1%} of mass unplaced" in " ".join(
+        str(ccox(RIGHT, DATA, estimator="joint")).split()
+    )
+
+
+@pytest.mark.parametrize(("estimator", "far"), [("joint", 999), ("weighted", 99_999)])
+def test_a_far_censored_value_and_huge_weights_are_no_trouble(estimator, far):
+    data = trial(3, 200, gamma=-0.8).assign(huge=1e10)
+    data.loc[0, "d"] = 0
+    options = {"estimator": estimator, "tail": "largest"}
+    near, wild = (data.assign(z=data.z.mask(data.index == 0, value)) for value in (200, far))
+    close(
+        ccox(RIGHT, wild, **options).params,
+        ccox(RIGHT, near, weights="huge", **options).params,
+        1e-6,
+    )
+
+
 def test_says_what_it_assumes_without_given():
     assert "one distribution for everyone" in " ".join(ccox(RIGHT, DATA, estimator="joint").notes)
     assert "for everyone" not in " ".join(ccox(RIGHT, DATA, estimator="joint", given="arm").notes)

@@ -26,6 +26,16 @@ def test_other_covariates_are_not(colon):
     assert not [note for fit in fits for note in fit.notes if "Look-ahead" in note]
 
 
+@pytest.mark.parametrize("estimator", ["weighted", "joint", "conditional-mean"])
+def test_one_limit_or_one_grid_for_everyone_is_noted(estimator):
+    data = trial(6, 150, step=0)
+    for term, phrase in (
+        ('cens(pmax(z, 1), z > 1, type="left")', "lies beyond its observed values"),
+        ('cens(np.floor(z), np.floor(z) + 1, type="interval")', "imputing a midpoint"),
+    ):
+        assert phrase in " ".join(ccox(f"Surv(y, d) ~ {term}", data, estimator=estimator).notes)
+
+
 def test_diagnosis_counts_the_values_behind_each_censored_row():
     data = trial(6)
     diagnosis, spread = ccox(RIGHT, data).diagnosis, literal.distributions(data)

@@ -1,7 +1,7 @@
 """EM with Anderson's acceleration, along which the likelihood never falls."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def unpack(vector: Array, like: Point) -> Point:
     sizes = np.cumsum([len(like.params), len(like.increments), like.masses.free.sum()])
     params, log_increments, roots, coef = np.split(vector, sizes)
     jump = like.masses.jump.copy()
-    jump[like.masses.free] = np.maximum(roots**2, 1e-40)
+    jump[like.masses.free] = np.maximum(roots**2, 1e-24)
     return Point(params, np.exp(log_increments), Masses(like.masses.levels, jump, coef))
 
 
@@ -73,7 +73,7 @@ def climb(
                 wanted, at.score, reference, likelihood.sets.deaths.sum()
             )
             # The M-step may fail to move only because the risks have left floating-point range.
-            stuck = settled and wanted @ reference @ wanted > 1e-6
+            stuck = settled and wanted @ reference @ wanted > 1e-6 * likelihood.case_weights.mean()
             step, infinite = (wanted, True) if infinite or stuck else (step, False)
         if infinite or (not settled and (iteration == limit or not np.isfinite(move).all())):
             yield Iterate(
@@ -82,7 +82,11 @@ def climb(
             return
         yield Iterate(current)
         if settled:
-            return
+            revived = _revive(likelihood, current, point)
+            if revived is None or iteration == limit:
+                return
+            current, images, moves = revived, [], []
+            continue
         images, moves = [*images[-_MEMORY:], image], [*moves[-_MEMORY:], move]
         if len(moves) > 1:
             trial = likelihood.posterior(unpack(_extrapolate(images, moves), point))
@@ -91,6 +95,18 @@ def climb(
                 continue
             images, moves = images[-1:], moves[-1:]
         current = likelihood.posterior(point)
+
+
+def _revive(likelihood: JointLikelihood, current: Posterior, following: Point) -> Posterior | None:
+    """A better point, if EM only seems settled because a mass is too near zero to grow visibly."""
+    masses = following.masses
+    growing = masses.finite_jump > 1.001 * current.point.masses.finite_jump
+    for size in 10.0 ** -np.arange(3, 8) if growing.any() else ():
+        raised = Masses(masses.levels, masses.jump + size * growing, masses.coef)
+        trial = likelihood.posterior(replace(following, masses=raised))
+        if trial.loglik > current.loglik + 1e-12 * abs(current.loglik):
+            return trial
+    return None
 
 
 def _extrapolate(images: list[Array], moves: list[Array]) -> Array:

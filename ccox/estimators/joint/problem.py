@@ -24,6 +24,8 @@ from ccox.likelihood.partial import Evaluation
 from ccox.options import Options
 from ccox.parallel import progress_bar
 
+_MOST_CROSS_TERMS = 200_000_000
+
 
 class Joint(Problem):
     """Maximises over the coefficients, the baseline hazard and the covariate's masses.
@@ -50,6 +52,12 @@ class Joint(Problem):
         self._reference = basis.mean(axis=1)
         basis = basis - self._reference[:, None]
         self.support = support = Support(curve, reach.take(censored), basis, options.max_support)
+        if len(self.sets.deaths) * len(support.jump) > _MOST_CROSS_TERMS:
+            raise CcoxError(
+                f"Standard errors for {len(self.sets.deaths):,} event times and "
+                f"{len(support.jump):,} cells need too much memory. Set a smaller max_support, or "
+                "round the times."
+            )
         risk, entries, at = self._spread(predictors, self.rows, censored, reach.take(censored))
         points = reach.low[self.rows[observed]]
         at = Placements(
@@ -135,7 +143,7 @@ class Joint(Problem):
 
     def _held(self, params: Array) -> em.Iterate:
         """Maximise over the other parameters, with the coefficients held at `params`."""
-        near = self._maximum or self.likelihood.posterior(self._origin[0])
+        near = self.likelihood.posterior(self._origin[0])
         increments = self.likelihood.m_step(params, near.weights, hold=True)[1]
         return deque(self.climb(Point(params, increments, near.point.masses), hold=True), 1)[0]
 
@@ -203,6 +211,15 @@ class Joint(Problem):
 
     def forecast(self, params: Array, cov: Array, new: Predictors) -> Forecast:
         return MixtureForecast(self._information(params), cov, self._new_rows(params, new))
+
+    def unplaced(self, params: Array) -> float:
+        """The mass that this fit, not the starting curve, puts beyond the observed values."""
+        curve, at = self.support.curve, self.likelihood.placements
+        levels = curve.levels(self.design.predictors.given, len(self.rows))[self.rows]
+        tails = curve.edges[levels + 1] - 1
+        everyone = Placements(np.arange(len(tails)), self.support.cell_of[tails], at.regressors)
+        mass = np.exp(self._information(params).posterior.point.masses.log_mass(everyone))
+        return float(np.average(mass * np.isfinite(curve.before[tails]), weights=self.sets.weights))
 
     def notes(self, params: Array) -> list[str]:
         term, given = self.design.columns.covariate, self.options.given

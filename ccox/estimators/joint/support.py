@@ -12,7 +12,7 @@ from ccox.errors import CcoxError
 
 #: The support is kept whole up to this many points, and this many (row, point) pairs.
 _EXACT_POINTS, _EXACT_ENTRIES = 1500, 100_000
-#: Beyond that, the cells for each curve.
+#: Beyond that, the cells for each curve; down to 40 when there are more than four curves.
 _CELLS = 100
 _MOST_ENTRIES = 60_000_000
 
@@ -58,10 +58,16 @@ class Entries:
 
     def tilt(self, weights: Array, slopes: Array) -> Tilted:
         """The tilted moments of each row's distribution `weights`."""
-        weights = weights * np.exp(self.effect(slopes))
+        effect, shift = self.effect(slopes), np.zeros(len(self.starts))
+        if np.abs(effect).max() > 300:
+            shift = np.maximum.reduceat(np.where(weights > 0, effect, -np.inf), self.starts)
+            effect = np.minimum(effect - self.repeat(shift), 0)
+        weights = weights * np.exp(effect)
         total, first = self.sum(weights), weights * self.basis
         products = [self.sum(first[i] * self.basis[i:]) for i in range(len(first))]
-        return Tilted(np.log(total), self.sum(first) / total, np.concatenate(products) / total)
+        return Tilted(
+            np.log(total) + shift, self.sum(first) / total, np.concatenate(products) / total
+        )
 
 
 class Support:
@@ -85,7 +91,7 @@ class Support:
         self.points = int(np.count_nonzero(mass))
         entries = int((reach.high - reach.low).sum())
         if limit is None and (self.points > _EXACT_POINTS or entries > _EXACT_ENTRIES):
-            limit = max(16, min(_CELLS, 4 * _CELLS // len(curve.smallest)))
+            limit = max(40, min(_CELLS, 4 * _CELLS // len(curve.smallest)))
         new_cell = np.concatenate(
             [
                 _cut(curve.values[first:end], mass[first:end], limit)
