@@ -7,6 +7,7 @@ import platform
 import subprocess
 import sys
 import time
+import tracemalloc
 from dataclasses import replace
 from importlib.metadata import version
 
@@ -86,8 +87,19 @@ def shapes():
     show(rows, ["100,000 rows", "ccox, ms", "R coxph, ms", "Ratio"])
 
 
+def allocated(table):
+    """Peak megabytes allocated. A small fit reuses freed pages, which resident memory misses."""
+    ccox(formula(table, True), table[:500])
+    tracemalloc.start()
+    ccox(formula(table, True), table)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
 def scaling():
     run, rows = race({n: enter("ccox", n) for n in (10_000, 100_000, 1_000_000, 10_000_000)}, 7), []
+    run = {n: (elapsed, allocated(make_table(n))) for n, (elapsed, _) in run.items()}
     for n, (elapsed, peak) in run.items():
         growth = [
             f"{now / before:.1f}" for now, before in zip(run[n], run.get(n // 10, ()), strict=False)

@@ -82,6 +82,10 @@ class Problem(ABC):
         """Cautions that depend on the data or the estimate."""
         return []
 
+    def forecast_doubt(self, params: Array, new: Predictors) -> str:
+        """A warning, if survival curves for these rows are likely to mislead."""
+        return ""
+
     def unplaced(self, params: Array) -> float | None:
         """The mass that the curve leaves beyond the last observed value, averaged over subjects."""
         if self.curve is None:

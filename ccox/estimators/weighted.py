@@ -9,7 +9,7 @@ from ccox.arrays import Array
 from ccox.covariate.curve import Curve, Reach
 from ccox.covariate.expectation import Expectation
 from ccox.design import Design, Predictors, take
-from ccox.errors import CcoxError, CcoxWarning
+from ccox.errors import CcoxError, CcoxWarning, count
 from ccox.estimators.base import Estimator, covariate_curve
 from ccox.estimators.partial import PartialProblem
 from ccox.estimators.risk import RelativeRisk
@@ -20,6 +20,8 @@ from ccox.options import Options
 #: Above this `bias_index` the summary points to the joint estimator. docs/validation.md has
 #: the simulations that set it.
 BIAS_THRESHOLD = 0.08
+#: log E(risk) − E(log risk) for a log risk with a standard deviation of about 0.7.
+_WIDE_SPREAD = 0.25
 
 
 class Weighted(PartialProblem):
@@ -139,6 +141,26 @@ class Weighted(PartialProblem):
         expected = met * (1 if self.sets.weights is None else self.sets.weights)
         return float(
             params @ moments.curvature(expected * met.clip(0, 1)) @ params / expected.sum()
+        )
+
+    def forecast_doubt(self, params: Array, new: Predictors) -> str:
+        """exp(−Λ r*) treats a mixture of low and high risks as one middling risk for ever."""
+        usable, averaged, reach = self._locate(new, new=True)
+        if not len(averaged):
+            return ""
+        risk, expectation = self._average(new, np.flatnonzero(usable), averaged, reach, self.risk)
+        slopes = risk.slopes(params)
+        mean_log_risk = (slopes * expectation.tilt(0 * slopes).mean).sum(axis=0)
+        doubtful = expectation.tilt(slopes).log_mean - mean_log_risk > _WIDE_SPREAD
+        if self.options.tail == "drop" and new.bounds is not None:
+            ignored = self.curve.log_mass(reach.tail, reach.risk) > expectation.log_total
+            doubtful |= ignored & (new.bounds.upper[averaged] == np.inf)
+        if not doubtful.any():
+            return ""
+        return (
+            f"Survival for {count(int(doubtful.sum()), 'patient')} with a censored covariate may "
+            "be far off: the weighted estimator gives one average risk to possible values that "
+            'differ widely, or lie mostly beyond the curve. Predict with estimator="joint".'
         )
 
     def notes(self, params: Array) -> list[str]:

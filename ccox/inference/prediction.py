@@ -53,6 +53,12 @@ def patients(fit: Fitted, frame: pd.DataFrame | None, *, curves: bool = False) -
             usable &= ~absent
         predictors = predictors.take(np.flatnonzero(usable)) if usable.any() else None
         positions, log_risk = positions[usable], log_risk[usable]
+    if (
+        curves
+        and predictors is not None
+        and (doubt := fit.problem.forecast_doubt(fit.params, predictors))
+    ):
+        warn(doubt)
     if len(positions) < len(index):
         why = [
             f"{reason} (index {listing(index[rows].tolist(), 3)})"

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from ccox.report.document import Block, Cell, Number, Prose, Table, text_of
 
 WIDTH = 80
+_EM = "&#8195;"
 
 
 def _cells(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
@@ -21,6 +22,11 @@ def _alignment(table: Table) -> list[str]:
     """Columns that hold numbers go to the right."""
     columns = zip(*table.rows, strict=True)
     return ["right" if any(isinstance(c, Number) for c in column) else "left" for column in columns]
+
+
+def _indented(text: str, space: str) -> str:
+    """Keep the indent of a row's label in formats that would swallow it."""
+    return space + text[2:] if text.startswith("  ") else text
 
 
 def _printable(text: str) -> str:
@@ -99,7 +105,7 @@ def _html_table(table: Table) -> str:
         inner = "".join(f'<{tag} style="{style}{side}">{cell}</{tag}>' for cell, tag, side in items)
         return f"<tr>{inner}</tr>"
 
-    rows = _cells(table, lambda text: html.escape(text).replace("\n", "<br>"))
+    rows = _cells(table, lambda text: _indented(html.escape(text), _EM).replace("\n", "<br>"))
     tags = ["td" if table.header else "th"] + ["td"] * (len(rows[0]) - 1)
     parts = [f"<p>{html.escape(table.caption)}</p>"] if table.caption else []
     parts.append('<table style="border-collapse:collapse;margin:0 0 1em 0;table-layout:auto">')
@@ -112,7 +118,7 @@ def _html_table(table: Table) -> str:
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
@@ -129,7 +135,7 @@ _LATEX = {
 
 def _latex(text: str) -> str:
     escaped = "".join(_LATEX.get(c, c) for c in _printable(text.replace("\n", "; ")))
-    return re.sub(r"^-(?=\d)", "$-$", escaped.replace("--", "-{}-"))
+    return _indented(re.sub(r"^-(?=\d)", "$-$", escaped.replace("--", "-{}-")), r"\quad ")
 
 
 def as_latex(title: str, blocks: Sequence[Block]) -> str:
@@ -164,7 +170,7 @@ def as_latex(title: str, blocks: Sequence[Block]) -> str:
 
 def _markdown(text: str) -> str:
     escaped = re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", _printable(text.replace("\n", "; ")))
-    return html.escape(escaped, quote=False)
+    return _indented(html.escape(escaped, quote=False), _EM)
 
 
 def as_markdown(title: str, blocks: Sequence[Block]) -> str:

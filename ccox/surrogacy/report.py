@@ -98,8 +98,12 @@ class PrenticeReport(Summarised):
         return pd.DataFrame(list(rows.values()), list(rows))
 
     def _labelled(self) -> pd.DataFrame:
+        labels = dict(CRITERIA)
+        if self._margin is not None:
+            level = percent(1 - 2 * self._alpha)
+            labels["treatment_given_surrogate"] = f"4 Within the margin, {level} limits"
         return self.criteria.rename(
-            index=lambda name: CRITERIA.get(name) or f"  {name.partition(': ')[2]}"
+            index=lambda name: labels.get(name) or f"  {name.partition(': ')[2]}"
         )
 
     def summary(self) -> Report:
@@ -167,11 +171,6 @@ class PrenticeReport(Summarised):
             name + verdict * (name[0] != " ")
             for name, verdict in zip(table.index, verdicts, strict=True)
         ]
-        if self._margin is not None:
-            level = f", {percent(1 - 2 * self._alpha)} interval ("
-            table = table.rename(
-                index=lambda name: name.replace(" (", level) if name[0] == "4" else name
-            )
         groups = [-1 if pd.isna(hr) else 0 for hr in table["hr"]] + [2] * len(progression)
         progression = progression.rename(index=lambda name: f"Progression: {name.lower()}")
         return forest(

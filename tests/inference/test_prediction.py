@@ -9,6 +9,7 @@ from tests.support import COLON, RIGHT, close, trial
 DATA = trial(5, 120, gamma=-0.3)
 
 
+@pytest.mark.filterwarnings("ignore:Survival for")
 @pytest.mark.parametrize(
     "options", [{}, {"tail": "exponential"}, {"tail": "largest", "curve": "cox", "given": "x"}]
 )
@@ -70,6 +71,7 @@ def test_rounding_does_not_move_a_patient_past_a_step():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Survival for 1 patient")
 @pytest.mark.parametrize("estimator", ["weighted", "joint", "conditional-mean"])
 def test_unusable_rows_are_nan_in_place(colon, estimator):
     fit = ccox(COLON, colon, estimator=estimator)
@@ -109,6 +111,20 @@ def test_unusable_rows_are_nan_in_place(colon, estimator):
 def test_new_data_that_the_fit_cannot_code(right, new, message):
     with pytest.raises(CcoxError, match=message):
         ccox(f"Surv(y, d) ~ {right}", DATA).predict(new)
+
+
+def test_only_the_joint_estimator_predicts_the_unprogressed_and_the_other_says_so(colon):
+    like_her = colon.query("trt == 1 and pfs > 1")
+    seen = ccox("Surv(os, os_event) ~ 1", like_her).predict_survival(like_her[:1], 5).iloc[0]
+    patient = {"pfs": 1, "pfs_event": 0, "trt": 1}
+    joint = ccox(COLON, colon, estimator="joint", given="trt").predict_survival(
+        patient, 5, alive_at=1
+    )
+    assert seen["lower"] < joint["survival"][0] < seen["upper"]
+    for tail in ("drop", "largest"):
+        with pytest.warns(CcoxWarning, match="may be far off"):
+            weighted = ccox(COLON, colon, tail=tail).predict_survival(patient, 5, alive_at=1)
+        assert weighted["survival"][0] < seen["lower"]
 
 
 def test_a_spline_is_extrapolated_with_a_warning():

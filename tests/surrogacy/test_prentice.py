@@ -134,7 +134,7 @@ def test_units_intervals_and_outside_vectors_give_the_same_progression_models(co
     ],
 )
 def test_rounding_does_not_turn_deaths_into_progressions(colon, os, pfs):
-    data = colon.assign(os=colon.eval(os, engine="python"), pfs=colon.eval(pfs, engine="python"))
+    data = colon.assign(os=eval(os, dict(colon)), pfs=eval(pfs, dict(colon)))
     report, exact = (
         prentice(COLON, data, "trt", reps=0),
         prentice(COLON, colon, "trt", reps=0).time_dependent,
