@@ -1,7 +1,7 @@
 """From a formula and a table to a design."""
 
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ccox.arrays import Array
-from ccox.covariate.bounds import Bounds
 from ccox.covariate.fitting import CURVES
 from ccox.design import Design
 from ccox.errors import CcoxError, check_choice
@@ -19,11 +18,11 @@ from ccox.formula.encoder import Encoder, read_bounds
 from ccox.formula.expression import Expression, parse_expression, quote
 from ccox.formula.factors import Grouping
 from ccox.formula.rows import Sieve
-from ccox.formula.scope import Scope, evaluate_at, is_builtin
+from ccox.formula.rowwise import pools_rows, training_values
+from ccox.formula.scope import Scope
 from ccox.formula.subjects import identify_subjects
 from ccox.formula.syntax import Formula, RightSide, parse_given
 from ccox.formula.terms import Layout
-from ccox.formula.values import Value
 from ccox.options import Options
 
 _MOST_CURVES = 100
@@ -94,7 +93,7 @@ def build(
     censored = right.censored
     flag_coding = censored is not None and censored.kind != "interval" and one_two(censored.second)
     bounds = None if censored is None else read_bounds(censored, scope, flag_coding)
-    layout = Layout.learn(right, _training_values(scope, bounds), scope)
+    layout = Layout.learn(right, training_values(scope, bounds), scope)
     strata, codes = (
         Grouping.learn(list(map(scope.evaluate, right.strata))) if right.strata else (None, None)
     )
@@ -107,7 +106,7 @@ def build(
         _given_coding(given, options, scope),
         flag_coding,
     )
-    scope.memory.pooled += [e.label for e in predictive if not e.censored and _pools_rows(e, scope)]
+    scope.memory.pooled += [e.label for e in predictive if not e.censored and pools_rows(e, scope)]
     design = Design(
         encoder.columns(),
         encoder.predictors(scope, bounds, codes),
@@ -180,68 +179,6 @@ def _outcome(formula: Formula, scope: Scope, one_two: bool) -> tuple[Array | Non
             f"({examples(start >= stop)}). Correct those rows, or leave them out with `subset`."
         )
     return start, stop, event
-
-
-def _training_values(scope: Scope, bounds: Bounds | None) -> Callable[[Expression], Value]:
-    """Evaluates factors for learning. A function of cens() learns from the recorded values."""
-
-    def value_of(factor: Expression) -> Value:
-        if bounds is None or not factor.censored:
-            return scope.evaluate(factor)
-        if factor.source == "_cens":
-            return Value(factor.label, bounds.lower)
-        if others := scope.memory.columns_of(factor):
-            raise CcoxError(
-                f"`{factor.label}` mixes cens() with the column `{others[0]}` inside one "
-                "expression, which is not supported. Multiply them with a colon, as in "
-                f"cens(...):{others[0]}, or do the arithmetic inside cens()."
-            )
-        # Being censored at zero says nothing, and would spoil a logarithm.
-        values = bounds.sign * bounds.recorded[bounds.informative | (bounds.recorded != 0)]
-        value = evaluate_at(scope.memory, factor, values)
-        if not is_builtin(scope.memory, factor) and not _row_by_row(
-            value, values, lambda rows: evaluate_at(scope.memory, factor, values[rows])
-        ):
-            raise CcoxError(
-                f"`{factor.label}` depends on the covariate's whole column, part of which is "
-                "censored. Use fixed numbers, center() or scale() in its place."
-            )
-        return (
-            value
-            if value.missing is None
-            else evaluate_at(scope.memory, factor, values[~value.missing])
-        )
-
-    return value_of
-
-
-def _pools_rows(expression: Expression, scope: Scope) -> bool:
-    """Whether a row's value depends on the others, as in age - age.mean()."""
-    if expression.bare or is_builtin(scope.memory, expression):
-        return False
-    columns = (scope.columns[name].values for name in scope.memory.columns_of(expression))
-    guide = next((values for values in columns if values.dtype.kind in "iuf"), scope.positions)
-    return not _row_by_row(
-        scope.evaluate(expression), guide, lambda rows: scope.take(rows).evaluate(expression)
-    )
-
-
-def _row_by_row(whole: Value, guide: Array, evaluate: Callable[[Array], Value]) -> bool:
-    """Whether the first row, and those where `guide` is extreme, come out the same alone."""
-    for row in {0, int(guide.argmin()), int(guide.argmax())} if len(guide) else ():
-        try:
-            alone = np.asarray(evaluate(np.array([row])).data)[..., 0]
-        except CcoxError:
-            return False
-        among = np.asarray(whole.data)[..., row]
-        numeric = alone.dtype.kind == among.dtype.kind == "f" and alone.shape == among.shape
-        if not (
-            np.allclose(alone, among, 1e-10, 0, equal_nan=True)
-            if numeric
-            else np.array_equal(alone, among)
-        ):
-            return False
-    return True
 
 
 def _given_coding(
