@@ -29,11 +29,12 @@ class LookAhead:
     events: int
     deaths: int
 
-    def note(self, term: str) -> str:
+    def note(self, term: str, intervals: bool) -> str:
         share = self.deaths / self.events
+        deaths = "are deaths, or share an interval with one" if intervals else "are deaths"
         return (
             f"Look-ahead: {term} is bounded by the outcome time, and {share:.1%} "
-            f"of its events ({self.deaths:,} of {self.events:,}) are deaths. It is not known at "
+            f"of its events ({self.deaths:,} of {self.events:,}) {deaths}. It is not known at "
             "baseline, and can predict survival by construction, even when progression and death "
             "are unrelated. Check with the time-dependent and landmark models of prentice()."
         )

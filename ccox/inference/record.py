@@ -80,7 +80,7 @@ def make_notes(fit: Fitted, cov: Covariance) -> list[str]:
     notes = [*filter(None, [trouble]), *fit.dataset.doubts, *cov.notes]
     bounds = design.predictors.bounds
     if bounded := look_ahead(design):
-        notes.append(bounded.note(design.columns.covariate))
+        notes.append(bounded.note(design.columns.covariate, design.bounds.kind == "interval"))
     if not trouble:
         notes += problem.notes(fit.params)
     if bounds is not None and not bounds.exact.all():
