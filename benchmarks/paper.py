@@ -90,7 +90,7 @@ def save(figure, name):
 
 
 def power():
-    study = power_study(scenarios.uniform_covariate, [200, 300, 400, 500], ESTIMATORS, **RUN)
+    study = power_study(scenarios.uniform_covariate, [100, 150, 200, 300, 500], ESTIMATORS, **RUN)
     save(study.plot([TERM, "x1", "C(x3)[T.3]"])[0].figure, "power")
 
 
@@ -129,10 +129,8 @@ def surrogacy():
             positions=range(5, 0, -1),
         )
         panel.axvline(0, color="grey", linestyle=":")
-        panel.set(
-            title=f"{deaths:.0%} of PFS events are deaths",
-            xlabel="Treatment coefficient (whiskers: middle 95%)",
-        )
+        panel.set_title(f"{deaths:.0%} of PFS events are deaths")
+    boxes.supxlabel("Treatment coefficient (whiskers: middle 95%)", fontsize="medium")
     panels[0].set_yticks(range(5, 0, -1), ["without PFS", *ESTIMATORS])
     for ax, title in (
         (predicts, "PFS is significant"),

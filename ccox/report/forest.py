@@ -65,7 +65,9 @@ def _ticks(limits: Any) -> list[float]:
     if high / low < 4:
         ticks = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
     elif high / low < 1000:
-        steps = [1, 2, 3, 5, 7] if high / low < 12 else [1, 2, 5] if high / low < 100 else [1, 3]
+        steps = (
+            [1, 1.5, 2, 3, 5, 7] if high / low < 12 else [1, 2, 5] if high / low < 100 else [1, 3]
+        )
         ticks = np.outer(10.0 ** np.arange(-6, 7), steps).ravel()
     else:
         ticks = 10.0 ** np.arange(-6, 7, 1 + (high / low > 1e6))
