@@ -46,14 +46,15 @@ def look_ahead(design: Design) -> LookAhead | None:
         return None
     happened = np.isfinite(bounds.upper)
     value, time, died = np.where(happened, bounds.upper, bounds.lower), design.stop, design.event
-    # An interval can end after a death that cut it short; its start cannot.
-    least = np.where(np.isfinite(bounds.lower), bounds.lower, 0)
     rows = np.arange(len(design))
     if design.subject is not None:
         order = np.lexsort((-time, design.subject))
         rows = order[np.unique(design.subject[order], return_index=True)[1]]
     sample = rows[:: 1 + len(rows) // 20_000]
-    bound = _bound(value[sample], time[sample]) or _bound(least[sample], time[sample])
+    if bounds.kind == "interval":
+        bound = _interval_bound(bounds.lower[sample], value[sample], time[sample])
+    else:
+        bound = _bound(value[sample], time[sample])
     if bound is None or not happened.any():
         return None
     unit, slack = bound
@@ -61,11 +62,21 @@ def look_ahead(design: Design) -> LookAhead | None:
     return LookAhead(unit, slack, int(happened[rows].sum()), int(deaths[rows].sum()))
 
 
-def _bound(value: Array, time: Array) -> tuple[float, float] | None:
+def _interval_bound(lower: Array, upper: Array, time: Array) -> tuple[float, float] | None:
+    """As `_bound`. The gap between scans must not be mistaken for rounding."""
+    lower = np.where(np.isfinite(lower), lower, 0)
+    widths = (upper - lower)[upper > lower]
+    gap = float(np.median(widths)) if len(widths) else np.inf
+    # An interval can end after a death that cut it short; its start cannot.
+    return _bound(upper, time, gap / 2) or _bound(lower, time, 0) or _bound(lower, time)
+
+
+def _bound(value: Array, time: Array, most_slack: float = np.inf) -> tuple[float, float] | None:
     """The unit and slack with which value ≤ time by design, if there are any.
 
     Values that merely happen to be small beside the times, as an assay's may be, do not count:
     rows must sit on the bound at several times, or independence must make violations likely.
+    `most_slack` is in the value's unit.
     """
     if value.min() < 0 or not (value * time).any():
         return None
@@ -78,16 +89,22 @@ def _bound(value: Array, time: Array) -> tuple[float, float] | None:
         holds = np.mean(~on & (gap > 0)) <= 0.01 * (on.mean() > 0.05)
         return float(on.mean()) if holds and len(np.unique(time[on])) >= 3 else 0.0
 
-    for unit in (*_UNITS, float((value[time > 0] / time[time > 0]).max())):
+    # On a grid of visits the largest ratio falls just short of the true unit, and a few rows may
+    # share it by chance.
+    largest = float((value[time > 0] / time[time > 0]).max())
+    usual = next((unit for unit in _UNITS if largest <= unit < 1.01 * largest), None)
+    for unit in (*_UNITS, largest if touching(largest, 0) > 0.05 else usual or largest):
         # Separate rounding, or counting from day 0 and day 1, puts equal times a step apart.
         slack = 1.001 * max(steps[0] / unit, steps[1])
-        exact, rounded = touching(unit, 0), touching(unit, slack) * (slack < typical / 20)
+        slight = slack < min(typical / 20, most_slack / unit)
+        exact, rounded = touching(unit, 0), touching(unit, slack) * slight
         if rounded > max(0.05, 2 * exact):
             return unit, slack
         if exact:
             return unit, 0.0
-    bounded = (value <= time).all() and np.sort(time).searchsorted(value).mean() >= 5
-    return (1.0, 0.0) if bounded else None
+    unit = usual or 1.0
+    bounded = (value / unit <= time).all() and np.sort(time).searchsorted(value / unit).mean() >= 5
+    return (unit, 0.0) if bounded else None
 
 
 def _step(values: Array) -> float:

@@ -16,6 +16,18 @@ def test_a_bounded_covariate_is_noted_in_any_unit(colon, value, estimator):
     assert f"{deaths / 506:.1%} of its events ({deaths} of 506) are deaths" in fit.notes[0]
 
 
+@pytest.mark.parametrize("months", [1, 2, 3, 6])
+@pytest.mark.parametrize(("scan_year", "os_year"), [(1, 1), (12, 12), (12, 365.25), (365.25, 1)])
+def test_a_grid_of_scans_is_not_taken_for_rounding_or_a_unit(colon, months, scan_year, os_year):
+    visit, step = np.floor(colon.pfs * 12 / months), months * scan_year / 12
+    progressed = colon.pfs_event == 1
+    scans = colon.assign(lower=visit * step, upper=((visit + 1) * step).where(progressed))
+    shared = (progressed & (colon.os_event == 1) & (colon.os * 12 / months <= visit + 1)).sum()
+    formula = f'Surv(os * {os_year}, os_event) ~ cens(lower, upper, type="interval")'
+    notes = " ".join(ccox(formula, scans, estimator="naive").notes)
+    assert f"({shared} of 506) are deaths, or share an interval with one" in notes
+
+
 def test_other_covariates_are_not(colon):
     scenario = scenarios.pfs_surrogate()
     fits = [
