@@ -50,6 +50,7 @@ def rates(sample):
 
 if __name__ == "__main__":
     null = rates(unrelated)[["surrogate_on_outcome", "time-dependent", "landmark"]]
+    null = null.rename({"surrogate_on_outcome": "criterion 3"})
     print(
         tabulate(
             [[name, f"{rate:.1%}"] for name, rate in null.items()], ["Test", "Rejects"], "pipe"
