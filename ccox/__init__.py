@@ -44,6 +44,12 @@ __all__ = [
 ]
 
 _HOMES = {
+    "association.correlation": ("endpoint_correlation",),
+    "association.effects": ("trial_effects",),
+    "association.meta": ("meta_surrogacy",),
+    "descriptive.kaplan_meier": ("kaplan_meier",),
+    "multistate.illness_death": ("illness_death",),
+    "multistate.prediction_study": ("prediction_study",),
     "comparison": ("compare", "side_by_side"),
     "errors": ("CcoxError", "CcoxWarning"),
     "io.adtte": ("from_adtte",),

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccox import arguments
 from ccox.errors import CcoxError, check_share
 from ccox.estimators.table import ESTIMATORS, takes_option
-from ccox.formula.syntax import parse_formula
+from ccox.formula.reading.syntax import parse_formula
+from ccox.interface import arguments
 from ccox.io.tables import as_frame
 from ccox.model import ccox
 from ccox.report.document import Block, Cell, Table, coefficient, fixed, p_value, percent

@@ -10,21 +10,23 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ccox import arguments, saving
-from ccox.arrays import Array
+from ccox.core.arrays import Array
+from ccox.core.options import Options
 from ccox.errors import CcoxError, NotApplicableError, check_choice, check_count, warn
 from ccox.estimators.base import Problem
-from ccox.estimators.table import check_options, prepare
-from ccox.formula.build import Dataset, RowOptions, build
+from ccox.estimators.setup import read_model
+from ccox.estimators.table import prepare
+from ccox.formula.build import Dataset, RowOptions
 from ccox.formula.from_arrays import formula_for_arrays
-from ccox.formula.syntax import parse_formula
+from ccox.formula.reading.syntax import parse_formula
 from ccox.inference import prediction
 from ccox.inference.fitted import Fitted
 from ccox.inference.variance import choose_covariance, covariance
+from ccox.interface import arguments
 from ccox.io.tables import as_frame
 from ccox.likelihood.newton import Solution
-from ccox.options import Options
 from ccox.results import CensoredCoxResults
+from ccox.saving import formats
 
 
 def ccox(
@@ -207,9 +209,9 @@ class CensoredCox(GenericLikelihoodModel):
             raise CcoxError(f"{for_fit[0]} is an option of fit(), not of the model. Pass it there.")
         arguments.check_keywords(keywords, arguments.MODEL + arguments.ROWS)
         formula = parse_formula(text)
-        options = check_options(formula.censoring, **arguments.pick(keywords, arguments.MODEL))
+        chosen = arguments.pick(keywords, arguments.MODEL)
         rows = RowOptions(**arguments.pick(keywords, arguments.ROWS))
-        dataset = build(formula, as_frame(data), options, rows, variables)
+        options, dataset = read_model(formula, as_frame(data), chosen, rows, variables)
         for doubt in dataset.doubts:
             warn(doubt)
         columns = dataset.design.columns
@@ -384,10 +386,10 @@ class CensoredCox(GenericLikelihoodModel):
 
     def __getstate__(self) -> dict[str, Any]:
         parts = self.formula, self.exog_names, self._terms, self._options, self._data
-        return saving.dump_model(*parts) | {"df_resid": self.df_resid}
+        return formats.dump_model(*parts) | {"df_resid": self.df_resid}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._hold(*saving.load_model(state))
+        self._hold(*formats.load_model(state))
         self.df_resid = state["df_resid"]
 
 

@@ -1,30 +1,26 @@
 """The results of a fit. The work is done in `inference` and `report`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ccox import saving
 from ccox.errors import CcoxError, check_choice
 from ccox.inference import hypotheses, nesting, prediction
 from ccox.inference.concordance import concordance
-from ccox.inference.diagnosis import Diagnosis, diagnose
 from ccox.inference.fitted import Fitted
 from ccox.inference.record import Record, make_notes, make_record
 from ccox.inference.residuals import residuals
-from ccox.inherited import StatsmodelsResults
+from ccox.interface.covariate import CovariateChecks
+from ccox.interface.display import Display
+from ccox.interface.inherited import StatsmodelsResults
 from ccox.io.tables import as_frame
-from ccox.report import curves, fits
-from ccox.report.diagnosis import diagnosis_plot
-from ccox.report.document import Block, Table
-from ccox.report.forest import forest
-from ccox.report.summary import Report, Summarised
+from ccox.saving import formats
 
 
-class CensoredCoxResults(Summarised, StatsmodelsResults):
+class CensoredCoxResults(CovariateChecks, Display):
     """A fitted model, as returned by `ccox`. Anything costly is computed when first asked for.
 
     Attributes
@@ -86,68 +82,6 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
         problem = self._fit.problem
         log_risk = problem.log_risk(self._fit.params, problem.design.predictors)
         return concordance(problem.sets, log_risk[problem.rows])
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficient table: `coef`, `se`, `z`, `pvalue`, and `hr` with `lower` and `upper`.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> ccox("Surv(os, os_event) ~ trt", data=load_colon()).summary_frame().round(3)
-              coef     se     z  pvalue     hr  lower  upper
-        trt -0.359  0.106 -3.39   0.001  0.699  0.568   0.86
-        """
-        limits = self.conf_int(alpha)
-        with np.errstate(over="ignore"):
-            ratios = {
-                "hr": np.exp(self.params),
-                "lower": np.exp(limits[0]),
-                "upper": np.exp(limits[1]),
-            }
-        return pd.DataFrame(
-            {
-                "coef": self.params,
-                "se": self.bse,
-                "z": self.tvalues,
-                "pvalue": self.pvalues,
-                **ratios,
-            }
-        )
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-    ) -> Report:
-        """The fit in tables and notes, as a statsmodels ``Summary``.
-
-        It has `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`. `yname` names the
-        outcome, and `xname` relabels the coefficients.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> fit = ccox("Surv(os, os_event) ~ trt", data=load_colon())
-        >>> fit.summary(title="Colon trial").as_markdown().splitlines()[0]
-        '**Colon trial**'
-        """
-        if xname is not None and (isinstance(xname, str) or len(xname) != self.df_model):
-            raise CcoxError(
-                f"xname must be a list of {self.df_model} labels, one for each coefficient."
-            )
-        record = self._record
-        facts = ({} if yname is None else {"Outcome": yname}) | record.facts
-        facts["Log-likelihood"] = f"{self.llf:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
-        facts |= {} if self.converged else {"Converged": "NO: see the notes"}
-        blocks: list[Block] = [
-            Table(list(facts.items())),
-            fits.coefficient_table(self.summary_frame(alpha), alpha, xname and list(xname)),
-            fits.tests_table(record.tests, self.df_model),
-            fits.notes_block(self.notes),
-        ]
-        return Report(record.title if title is None else title, blocks)
 
     def compare_lr_test(self, smaller: "CensoredCoxResults") -> tuple[float, float, int]:
         """The likelihood-ratio test against a nested fit: statistic, p-value and df.
@@ -294,76 +228,6 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
         """
         return prediction.baseline_hazard(self._fit)
 
-    @cached_property
-    def diagnosis(self) -> Diagnosis:
-        """The numbers behind `diagnose`: `unplaced`, `effective` and `tails`."""
-        return diagnose(self._fit)
-
-    def diagnose(self, ax: Any = None) -> Any:
-        """Print how much the fit leans on the covariate's curve, and return a figure of it.
-
-        `ax` may hold four axes.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> fit = ccox("Surv(os, os_event) ~ cens(pfs, pfs_event) + trt", data=load_colon())
-        >>> figure = fit.diagnose()  # doctest: +ELLIPSIS
-        Diagnosis of cens(pfs, pfs_event)...
-        """
-        print(fits.diagnosis_reading(self.diagnosis))
-        return diagnosis_plot(self.diagnosis, ax)
-
-    def plot_forest(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Draw the hazard ratios with their intervals, and return the axes.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> ax = ccox("Surv(os, os_event) ~ rx + node4", data=load_colon()).plot_forest()
-        """
-        return forest(self.summary_frame(alpha), alpha, ax)
-
-    def plot_survival(
-        self,
-        newdata: Any,
-        times: Any = None,
-        ax: Any = None,
-        *,
-        alpha: float = 0.05,
-        alive_at: float | None = None,
-        labels: Sequence[str] | None = None,
-    ) -> Any:
-        """Draw `predict_survival` for a few patients, and return the axes.
-
-        Without `labels`, the curves are named by `newdata`'s index if that is text, and
-        otherwise by the values in which the patients differ.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> fit = ccox("Surv(os, os_event) ~ trt", data=load_colon())
-        >>> ax = fit.plot_survival({"trt": [0, 1]}, labels=["Control", "Lev+5FU"])
-        """
-        frame, encoder = as_frame(newdata, "newdata"), self._fit.dataset.encoder
-        labels = curves.patient_labels(frame, encoder, labels)
-        table = self.predict_survival(frame, times, alpha, alive_at=alive_at)
-        return curves.survival_plot(table, labels, encoder.formula.outcome.stop.label, alpha, ax)
-
-    def plot_ph(
-        self, terms: str | Sequence[str] | None = None, ax: Any = None, *, transform: str = "km"
-    ) -> Any:
-        """Draw scaled Schoenfeld residuals over time, a panel for each coefficient of `terms`.
-
-        Under proportional hazards the smooth is flat. Returns the axes, or an array of them.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> ax = ccox("Surv(os, os_event) ~ trt + node4", data=load_colon()).plot_ph("node4")
-        """
-        return curves.schoenfeld_plot(self._fit, terms, transform, ax)
-
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the fit to a path or a binary file, in a form that later releases will open.
 
@@ -376,7 +240,7 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
         >>> CensoredCoxResults.load("fit.pkl").n_events
         452
         """
-        saving.write(self._without_data() if remove_data else self, fname)
+        formats.write(self._without_data() if remove_data else self, fname)
 
     @classmethod
     def load(cls, fname: Any, *, context: Mapping[str, Any] | None = None) -> Self:
@@ -384,7 +248,7 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
 
         `context` supplies any function of the formula's that could not be restored.
         """
-        fit = saving.read(fname, cls)
+        fit = formats.read(fname, cls)
         if context:
             fit.model._dataset.encoder.memory.constants.update(context)
         return fit
@@ -395,11 +259,11 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
 
     def _without_data(self) -> Self:
         bare = type(self).__new__(type(self))
-        bare.__setstate__(saving.without_data(self.__getstate__()))
+        bare.__setstate__(formats.without_data(self.__getstate__()))
         return bare
 
     def __getstate__(self) -> dict[str, Any]:
-        estimates = saving.dump_estimates(self._solution, self._cov, self._record, self.notes)
+        estimates = formats.dump_estimates(self._solution, self._cov, self._record, self.notes)
         return (
             self.model.__getstate__() | estimates | {"nobs": self.nobs, "n_events": self.n_events}
         )
@@ -409,7 +273,7 @@ class CensoredCoxResults(Summarised, StatsmodelsResults):
 
         model = CensoredCox.__new__(CensoredCox)
         model.__setstate__(state)
-        solution, cov, record, notes = saving.load_estimates(state)
+        solution, cov, record, notes = formats.load_estimates(state)
         StatsmodelsResults.__init__(self, model, solution, cov, state["nobs"], state["n_events"])
         self._record, self.notes = record, notes
 

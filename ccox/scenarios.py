@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import CcoxError, check_count, check_share
 from ccox.studies.simulation import Scenario
 

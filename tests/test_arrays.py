@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccox.arrays import Ranges, merge_runs, sort_with_order
+from ccox.core.arrays import Ranges, merge_runs, sort_with_order
 from tests.support import close
 
 

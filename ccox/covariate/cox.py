@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccox.arrays import Array
-from ccox.covariate.bounds import Bounds
+from ccox.core.arrays import Array
+from ccox.core.bounds import Bounds
 from ccox.covariate.curve import Curve
 from ccox.errors import CcoxError
 from ccox.likelihood.cox import CoxLikelihood

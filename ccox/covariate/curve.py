@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ccox.arrays import Array, split_by
-from ccox.covariate.bounds import Bounds, rounding_error
+from ccox.core.arrays import Array, split_by
+from ccox.core.bounds import Bounds, rounding_error
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccox.arrays import Array, Ranges, blocks, combine_codes, split_by
+from ccox.core.arrays import Array, Ranges, blocks, combine_codes, split_by
 from ccox.covariate.curve import Curve, Reach
 
 #: Log weights (rows, points) for some rows, or for one that stands for many.

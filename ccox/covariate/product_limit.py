@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ccox.arrays import Array, run_starts, suffix_sums
-from ccox.covariate.bounds import Bounds
+from ccox.core.arrays import Array, run_starts, suffix_sums
+from ccox.core.bounds import Bounds
 from ccox.covariate.curve import Curve
 
 

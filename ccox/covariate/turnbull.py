@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ccox.arrays import Array, Ranges, suffix_sums
-from ccox.covariate.bounds import Bounds
+from ccox.core.arrays import Array, Ranges, suffix_sums
+from ccox.core.bounds import Bounds
 from ccox.covariate.curve import Curve
 from ccox.errors import CcoxError
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccox.arrays import Array, gram
-from ccox.covariate.bounds import Bounds
+from ccox.core.arrays import Array, gram
+from ccox.core.bounds import Bounds
 from ccox.covariate.curve import Curve
 from ccox.covariate.turnbull import cell_values, innermost_intervals
 from ccox.errors import CcoxError

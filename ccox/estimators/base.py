@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
+from ccox.core.design import Design, Predictors, take
+from ccox.core.options import Options
 from ccox.covariate.curve import Curve
-from ccox.covariate.fitting import CURVES, fit_curve
-from ccox.design import Design, Predictors, take
+from ccox.covariate.table import CURVES, fit_curve
 from ccox.errors import CcoxError
 from ccox.likelihood.newton import Solution
 from ccox.likelihood.partial import Evaluation
 from ccox.likelihood.risksets import RiskSets
-from ccox.options import Options
 
 #: Maps new rows (r,), slots (r, t) and starting slots (r, 1) to the cumulative hazard between
 #: them and its variance, both (r, t). Slot −1 is the time before a stratum's first event.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ccox.design import Design
+from ccox.core.design import Design
+from ccox.core.options import Options
 from ccox.estimators.base import Estimator, Problem, check_observed
-from ccox.estimators.partial import Substituted
-from ccox.options import Options
+from ccox.estimators.partial_problem import Substituted
 
 
 def _prepare(design: Design, options: Options) -> Problem:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
+from ccox.core.design import Design, Predictors
+from ccox.core.options import Options
 from ccox.covariate.expectation import Expectation
-from ccox.design import Design, Predictors
 from ccox.estimators.base import Estimator, Problem, covariate_curve
-from ccox.estimators.partial import Substituted
+from ccox.estimators.partial_problem import Substituted
 from ccox.estimators.substitution import SINGLE_IMPUTATION
 from ccox.estimators.weighted import beyond_curve
-from ccox.options import Options
 
 
 def _prepare(design: Design, options: Options) -> Problem:

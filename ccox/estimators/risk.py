@@ -6,9 +6,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ccox.arrays import Array, block_width, blocks
+from ccox.core.arrays import Array, block_width, blocks
+from ccox.core.design import Columns, Predictors
 from ccox.covariate.expectation import Tilted
-from ccox.design import Columns, Predictors
 from ccox.likelihood.partial import Moments
 
 #: Averages the basis functions for given slopes (b, c).

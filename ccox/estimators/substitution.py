@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ccox.arrays import Array
-from ccox.design import Design, Predictors
+from ccox.core.arrays import Array
+from ccox.core.design import Design, Predictors
+from ccox.core.options import Options
 from ccox.estimators.base import Estimator, Problem, check_observed
-from ccox.estimators.partial import Substituted
-from ccox.options import Options
+from ccox.estimators.partial_problem import Substituted
 
 SINGLE_IMPUTATION = "The standard errors ignore this imputation, and treat the values as observed."
 

@@ -3,19 +3,19 @@
 from dataclasses import replace
 from typing import Any
 
-from ccox.arrays import Array
-from ccox.covariate.fitting import CURVES, TAILS
-from ccox.design import Design
+from ccox.core.arrays import Array
+from ccox.core.design import Design
+from ccox.core.options import Options
+from ccox.covariate.table import CURVES, TAILS
 from ccox.errors import CcoxError, check_choice, check_count, listing
 from ccox.estimators.base import Estimator, Problem
 from ccox.estimators.complete_case import COMPLETE_CASE
 from ccox.estimators.conditional_mean import CONDITIONAL_MEAN
 from ccox.estimators.joint.problem import JOINT
-from ccox.estimators.partial import Substituted
+from ccox.estimators.partial_problem import Substituted
 from ccox.estimators.substitution import MEAN, MEDIAN, NAIVE
 from ccox.estimators.weighted import WEIGHTED
 from ccox.likelihood.newton import Solution
-from ccox.options import Options
 
 ESTIMATORS: dict[str, Estimator] = {
     "weighted": WEIGHTED,

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
+from ccox.core.design import Design, Predictors, take
+from ccox.core.options import Options
 from ccox.covariate.curve import Curve, Reach
 from ccox.covariate.expectation import Expectation
-from ccox.design import Design, Predictors, take
 from ccox.errors import CcoxError, CcoxWarning, count
 from ccox.estimators.base import Estimator, covariate_curve
-from ccox.estimators.partial import PartialProblem
+from ccox.estimators.partial_problem import PartialProblem
 from ccox.estimators.risk import RelativeRisk
 from ccox.likelihood.newton import Solution
 from ccox.likelihood.partial import Evaluation, Moments
-from ccox.options import Options
 
 #: Above this `bias_index` the summary points to the joint estimator. docs/validation.md has
 #: the simulations that set it.

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array
-from ccox.covariate.fitting import CURVES
-from ccox.design import Design
+from ccox.core.arrays import Array
+from ccox.core.design import Design
+from ccox.core.options import Options
+from ccox.covariate.table import CURVES
 from ccox.errors import CcoxError, check_choice
-from ccox.formula import cautions, checks
-from ccox.formula.columns import Table
+from ccox.formula.checking import cautions, conversions
+from ccox.formula.checking.rows import Sieve
+from ccox.formula.checking.rowwise import pools_rows, training_values
+from ccox.formula.checking.subjects import identify_subjects
 from ccox.formula.encoder import Encoder, read_bounds
-from ccox.formula.expression import Expression, parse_expression, quote
-from ccox.formula.factors import Grouping
-from ccox.formula.rows import Sieve
-from ccox.formula.rowwise import pools_rows, training_values
-from ccox.formula.scope import Scope
-from ccox.formula.subjects import identify_subjects
-from ccox.formula.syntax import Formula, RightSide, parse_given
-from ccox.formula.terms import Layout
-from ccox.options import Options
+from ccox.formula.evaluating.columns import Table
+from ccox.formula.evaluating.factors import Grouping
+from ccox.formula.evaluating.scope import Scope
+from ccox.formula.evaluating.terms import Layout
+from ccox.formula.reading.expression import Expression, parse_expression, quote
+from ccox.formula.reading.syntax import Formula, RightSide, parse_given
 
 _MOST_CURVES = 100
 
@@ -75,7 +75,7 @@ def build(
         _keep_subset(sieve, subset)
     sieve.drop_missing(used, right.censored)
     if "weights" in extra and len(sieve.scope):
-        weights = checks.not_negative(
+        weights = conversions.not_negative(
             sieve.scope.evaluate(extra["weights"]), sieve.scope.examples, "a weight"
         )
         sieve.drop({"weight is zero": weights == 0}, missing=False)
@@ -87,7 +87,7 @@ def build(
 
     def one_two(flag: Expression) -> bool:
         # The whole column shows the coding even where the rows used are all censored.
-        return checks.uses_one_two((whole if flag.bare else scope).evaluate(flag))
+        return conversions.uses_one_two((whole if flag.bare else scope).evaluate(flag))
 
     start, stop, event = _outcome(formula, scope, one_two(outcome.event))
     censored = right.censored
@@ -114,7 +114,7 @@ def build(
         event,
         scope.positions,
         start,
-        checks.not_negative(scope.evaluate(extra["weights"]), scope.examples, "a weight")
+        conversions.not_negative(scope.evaluate(extra["weights"]), scope.examples, "a weight")
         if "weights" in extra
         else None,
         *(
@@ -168,11 +168,13 @@ def _keep_subset(sieve: Sieve, subset: Expression) -> None:
 def _outcome(formula: Formula, scope: Scope, one_two: bool) -> tuple[Array | None, Array, Array]:
     outcome, examples = formula.outcome, scope.examples
     time = scope.evaluate(outcome.stop)
-    event = checks.indicator(scope.evaluate(outcome.event), time, outcome.label, examples, one_two)
-    stop = checks.not_negative(time, examples, "a time")
+    event = conversions.indicator(
+        scope.evaluate(outcome.event), time, outcome.label, examples, one_two
+    )
+    stop = conversions.not_negative(time, examples, "a time")
     if outcome.start is None:
         return None, stop, event
-    start = checks.not_negative(scope.evaluate(outcome.start), examples, "a time")
+    start = conversions.not_negative(scope.evaluate(outcome.start), examples, "a time")
     if (start >= stop).any():
         raise CcoxError(
             f"{outcome.label}: `{outcome.start.label}` is not before `{time.label}` "

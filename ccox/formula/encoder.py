@@ -6,18 +6,18 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array
-from ccox.covariate.bounds import Bounds
-from ccox.design import Columns, Predictors
+from ccox.core.arrays import Array
+from ccox.core.bounds import Bounds
+from ccox.core.design import Columns, Predictors
 from ccox.errors import CcoxError, listing
-from ccox.formula import checks
-from ccox.formula.columns import Table
-from ccox.formula.expression import Expression
-from ccox.formula.factors import Grouping
-from ccox.formula.rows import Sieve
-from ccox.formula.scope import Memory, Scope
-from ccox.formula.syntax import Censored, Formula, RightSide
-from ccox.formula.terms import Layout
+from ccox.formula.checking import conversions
+from ccox.formula.checking.rows import Sieve
+from ccox.formula.evaluating.columns import Table
+from ccox.formula.evaluating.factors import Grouping
+from ccox.formula.evaluating.scope import Memory, Scope
+from ccox.formula.evaluating.terms import Layout
+from ccox.formula.reading.expression import Expression
+from ccox.formula.reading.syntax import Censored, Formula, RightSide
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Encoder:
             strata = self.strata.apply(list(map(scope.evaluate, right.strata)), scope.examples)
         if right.offsets:
             offset = np.sum(
-                [checks.one_number(scope.evaluate(e), scope.examples) for e in right.offsets],
+                [conversions.one_number(scope.evaluate(e), scope.examples) for e in right.offsets],
                 axis=0,
             )
         return Predictors(self.layout.matrix(scope), bounds, given, offset, strata)
@@ -87,7 +87,7 @@ class Encoder:
         if not len(scope):
             return None, sieve
         if censored is not None and censored.kind != "interval":
-            checks.check_same_coding(scope.evaluate(censored.second), self.one_two)
+            conversions.check_same_coding(scope.evaluate(censored.second), self.one_two)
         bounds = None if censored is None else read_bounds(censored, scope, self.one_two)
         return self.predictors(scope, bounds), sieve
 
@@ -99,9 +99,9 @@ def read_bounds(censored: Censored, scope: Scope, one_two: bool) -> Bounds:
         scope.examples,
     )
     if censored.kind != "interval":
-        observed = checks.indicator(second, first, censored.label, examples, one_two)
-        return Bounds.from_flags(checks.one_number(first, examples), observed, censored.kind)
-    lower, upper = (checks.one_number(end, examples, infinite=True) for end in (first, second))
+        observed = conversions.indicator(second, first, censored.label, examples, one_two)
+        return Bounds.from_flags(conversions.one_number(first, examples), observed, censored.kind)
+    lower, upper = (conversions.one_number(end, examples, infinite=True) for end in (first, second))
     bounds = Bounds.from_intervals(
         np.where(np.isfinite(lower), lower, -np.inf), np.where(np.isfinite(upper), upper, np.inf)
     )

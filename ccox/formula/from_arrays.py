@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ccox.errors import CcoxError
-from ccox.formula.columns import Table
-from ccox.formula.expression import quote
+from ccox.formula.evaluating.columns import Table
+from ccox.formula.reading.expression import quote
 
 
 def formula_for_arrays(

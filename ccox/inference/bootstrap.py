@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from ccox.arrays import Array, combine_codes
-from ccox.design import Design
+from ccox.core.arrays import Array, combine_codes
+from ccox.core.design import Design
+from ccox.core.options import Options, Resampling
+from ccox.core.parallel import replicate
 from ccox.errors import CcoxError
 from ccox.estimators.table import prepare, solve_or_raise
-from ccox.formula.subjects import rows_continue
-from ccox.options import Options, Resampling
-from ccox.parallel import replicate
+from ccox.formula.checking.subjects import rows_continue
 
 DEFAULT_REPS = 500
 #: What to refit, and the estimate from the whole data.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.likelihood.risksets import RiskSets
 
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array, Ranges
-from ccox.covariate.bounds import Bounds
+from ccox.core.arrays import Array, Ranges
+from ccox.core.bounds import Bounds
+from ccox.core.design import Design, take
+from ccox.core.options import Options
 from ccox.covariate.curve import Curve
 from ccox.covariate.expectation import Expectation
-from ccox.covariate.fitting import TAILS
-from ccox.design import Design, take
+from ccox.covariate.table import TAILS
 from ccox.errors import CcoxError
 from ccox.estimators.base import covariate_curve
 from ccox.estimators.table import ESTIMATORS, check_options, prepare, solve_or_raise
 from ccox.inference.fitted import Fitted
 from ccox.inference.variance import choose_covariance, covariance
-from ccox.options import Options
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.estimators.base import Problem
 from ccox.formula.build import Dataset
 from ccox.likelihood.newton import Solution

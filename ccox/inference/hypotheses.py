@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ccox.arrays import Array, suffix_sums
+from ccox.core.arrays import Array, suffix_sums
 from ccox.errors import CcoxError, check_choice, warn
 from ccox.estimators.table import prepare, solve_or_raise
 from ccox.inference.fitted import Fitted

@@ -5,8 +5,8 @@ from itertools import permutations
 
 import numpy as np
 
-from ccox.arrays import Array
-from ccox.design import Design
+from ccox.core.arrays import Array
+from ccox.core.design import Design
 
 _TOLERANCE = 1e-7
 _DAYS = (1, 7, 365.25 / 12, 365.25)

@@ -5,8 +5,8 @@ from dataclasses import astuple
 import numpy as np
 from scipy import stats
 
-from ccox.arrays import Array, combine_codes, sum_by
-from ccox.design import Design
+from ccox.core.arrays import Array, combine_codes, sum_by
+from ccox.core.design import Design
 from ccox.errors import CcoxError, warn
 from ccox.inference.fitted import Fitted
 from ccox.inference.hypotheses import INDEPENDENCE

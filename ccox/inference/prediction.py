@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ccox.arrays import Array, blocks, split_by
-from ccox.design import Predictors
+from ccox.core.arrays import Array, blocks, split_by
+from ccox.core.design import Predictors
 from ccox.errors import CcoxError, check_share, count, listing, warn
 from ccox.inference.fitted import Fitted
 from ccox.likelihood.risksets import TIME_TOLERANCE

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccox.covariate.fitting import CURVES
-from ccox.design import take
+from ccox.core.design import take
+from ccox.covariate.table import CURVES
 from ccox.errors import count
 from ccox.estimators.table import ESTIMATORS
 from ccox.inference.fitted import Fitted

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import check_choice
 from ccox.inference.fitted import Fitted
 from ccox.likelihood.newton import invert

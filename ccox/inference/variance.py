@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ccox.arrays import Array, sum_by
-from ccox.design import Design
+from ccox.core.arrays import Array, sum_by
+from ccox.core.design import Design
+from ccox.core.options import Resampling, check_progress
 from ccox.errors import CcoxError, check_choice, warn
 from ccox.estimators.base import Problem
 from ccox.inference.bootstrap import DEFAULT_REPS, bootstrap
 from ccox.likelihood.newton import Solution, invert
-from ccox.options import Resampling, check_progress
 
 
 @dataclass(frozen=True)

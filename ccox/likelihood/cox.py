@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import CcoxError
 from ccox.likelihood import newton
 from ccox.likelihood.partial import Evaluation, Hazard, Moments, evaluate

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import lapack
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import CcoxError, listing
 from ccox.likelihood.partial import Evaluation
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccox.arrays import Array, gram
+from ccox.core.arrays import Array, gram
 from ccox.likelihood.risksets import RiskSets
 
 

@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccox.arrays import Array, Ranges, block_width, merge_runs, run_starts, sort_with_order, sum_by
+from ccox.core.arrays import (
+    Array,
+    Ranges,
+    block_width,
+    merge_runs,
+    run_starts,
+    sort_with_order,
+    sum_by,
+)
 from ccox.errors import CcoxError
 
 TIME_TOLERANCE = float(np.sqrt(np.finfo(float).eps))

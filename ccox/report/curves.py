@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from scipy.interpolate import CubicSpline
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import CcoxError, suggest
 from ccox.formula.encoder import Encoder
 from ccox.inference.fitted import Fitted

@@ -1,12 +1,56 @@
-"""The four panels of `diagnose()`."""
+"""The reading and the four panels of `diagnose()`."""
 
 from typing import Any
 
 import numpy as np
 
+from ccox.errors import count
 from ccox.inference.diagnosis import Diagnosis
-from ccox.report.fits import THIN
+from ccox.report.document import Block, Cell, Prose, Table, coefficient, fixed
+from ccox.report.fits import notes_block
 from ccox.report.style import GREY, MARKERS, colour, literal, panels, series
+from ccox.report.summary import Report
+
+#: Fewer effective observed values than this is thin support for a censored row.
+THIN = 5
+
+
+def diagnosis_reading(diagnosis: Diagnosis) -> Report:
+    """A few plain sentences, and the estimate under each tail."""
+    counts, total = diagnosis.effective["count"], len(diagnosis.values)
+    side = "below" if diagnosis.kind == "left" else "above"
+    sentences = [f"{len(counts):,} of {total:,} values ({len(counts) / total:.0%}) are censored."]
+    if len(counts):
+        sentences.append(
+            f"The median censored row rests on {counts.median():.1f} observed values, in effect; "
+            f"{count(int(counts.between(1e-9, THIN, inclusive='left').sum()), 'row')} on fewer "
+            f"than {THIN}, and {int((counts == 0).sum()):,} on none."
+        )
+    sentences.append(
+        f"The curve leaves {diagnosis.unplaced:.1%} of its mass {side} every observed value, "
+        "where the data cannot say how it is spread."
+        if diagnosis.unplaced
+        else "The curve places all of its mass."
+    )
+    good = diagnosis.tails[diagnosis.tails["error"] == ""]
+    by_term = good.groupby(level="term", sort=False)
+    shift = ((by_term["coef"].max() - by_term["coef"].min()) / by_term["se"].min()).max()
+    if good.index.get_level_values("tail").nunique() > 1:
+        verdict = "so it matters: report more than one" if shift > 0.5 else "which is little"
+        sentences.append(
+            f"The choice of tail moves the estimate by {shift:.1f} standard errors, {verdict}."
+        )
+    rows: list[list[Cell]] = [
+        [f"{tail}: {term}", coefficient(row["coef"]), coefficient(row["se"]), fixed(row["rows"], 0)]
+        for (tail, term), row in good.iterrows()
+    ]
+    failures = diagnosis.tails.loc[diagnosis.tails["error"] != "", "error"].droplevel("term")
+    blocks: list[Block] = [
+        Prose("", [" ".join(sentences)]),
+        Table(rows, [f"Tail ({diagnosis.estimator} estimator)", "coef", "se", "rows"]),
+        notes_block([f"{tail}: {error}" for tail, error in failures.to_dict().items()]),
+    ]
+    return Report(f"Diagnosis of {diagnosis.covariate}", blocks)
 
 
 def diagnosis_plot(diagnosis: Diagnosis, ax: Any) -> Any:

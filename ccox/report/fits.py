@@ -1,14 +1,11 @@
-"""The blocks of a fit's summary, and the reading that goes with its diagnosis."""
+"""The blocks of a fit's summary."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 from scipy import stats
 
-from ccox.errors import count
-from ccox.inference.diagnosis import Diagnosis
 from ccox.report.document import (
-    Block,
     Cell,
     Number,
     Prose,
@@ -19,10 +16,6 @@ from ccox.report.document import (
     p_value,
     percent,
 )
-from ccox.report.summary import Report
-
-#: Fewer effective observed values than this is thin support for a censored row.
-THIN = 5
 
 
 def interval_header(alpha: float) -> list[str]:
@@ -63,41 +56,3 @@ def tests_table(tests: dict[str, float], df: int) -> Table:
 
 def notes_block(notes: Sequence[str]) -> Prose:
     return Prose("Notes", notes, listed=True)
-
-
-def diagnosis_reading(diagnosis: Diagnosis) -> Report:
-    """A few plain sentences, and the estimate under each tail."""
-    counts, total = diagnosis.effective["count"], len(diagnosis.values)
-    side = "below" if diagnosis.kind == "left" else "above"
-    sentences = [f"{len(counts):,} of {total:,} values ({len(counts) / total:.0%}) are censored."]
-    if len(counts):
-        sentences.append(
-            f"The median censored row rests on {counts.median():.1f} observed values, in effect; "
-            f"{count(int(counts.between(1e-9, THIN, inclusive='left').sum()), 'row')} on fewer "
-            f"than {THIN}, and {int((counts == 0).sum()):,} on none."
-        )
-    sentences.append(
-        f"The curve leaves {diagnosis.unplaced:.1%} of its mass {side} every observed value, "
-        "where the data cannot say how it is spread."
-        if diagnosis.unplaced
-        else "The curve places all of its mass."
-    )
-    good = diagnosis.tails[diagnosis.tails["error"] == ""]
-    by_term = good.groupby(level="term", sort=False)
-    shift = ((by_term["coef"].max() - by_term["coef"].min()) / by_term["se"].min()).max()
-    if good.index.get_level_values("tail").nunique() > 1:
-        verdict = "so it matters: report more than one" if shift > 0.5 else "which is little"
-        sentences.append(
-            f"The choice of tail moves the estimate by {shift:.1f} standard errors, {verdict}."
-        )
-    rows: list[list[Cell]] = [
-        [f"{tail}: {term}", coefficient(row["coef"]), coefficient(row["se"]), fixed(row["rows"], 0)]
-        for (tail, term), row in good.iterrows()
-    ]
-    failures = diagnosis.tails.loc[diagnosis.tails["error"] != "", "error"].droplevel("term")
-    blocks: list[Block] = [
-        Prose("", [" ".join(sentences)]),
-        Table(rows, [f"Tail ({diagnosis.estimator} estimator)", "coef", "se", "rows"]),
-        notes_block([f"{tail}: {error}" for tail, error in failures.to_dict().items()]),
-    ]
-    return Report(f"Diagnosis of {diagnosis.covariate}", blocks)

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ccox import arguments
-from ccox.arrays import Array
-from ccox.covariate.bounds import Bounds
-from ccox.design import Design
+from ccox.core.arrays import Array
+from ccox.core.bounds import Bounds
+from ccox.core.design import Design
+from ccox.core.options import Options
 from ccox.errors import CcoxError, check_choice, count, listing
 from ccox.estimators.table import check_options, prepare, solve_or_raise
 from ccox.formula.build import RowOptions, build
-from ccox.formula.syntax import Formula, parse_formula
+from ccox.formula.reading.syntax import Formula, parse_formula
 from ccox.inference.variance import choose_covariance, covariance
-from ccox.options import Options
+from ccox.interface import arguments
 
 FULL_DATA = "full-data"
 PAPER_ESTIMATORS = ("weighted", "conditional-mean", "complete-case")

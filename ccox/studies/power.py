@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import isotonic_regression
 
+from ccox.core.options import Resampling
 from ccox.errors import CcoxError, check_count, check_share
-from ccox.options import Resampling
 from ccox.report.document import Block, Cell, Number, Table, fixed, percent
 from ccox.report.fits import notes_block
 from ccox.report.studies import power_plot

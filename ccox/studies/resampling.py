@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
+from ccox.core.options import Resampling
+from ccox.core.parallel import replicate
 from ccox.errors import CcoxError, check_share, count, suggest
 from ccox.io.tables import as_frame
-from ccox.options import Resampling
-from ccox.parallel import replicate
 from ccox.report.document import Block, Table, fixed, percent
 from ccox.report.fits import notes_block
 from ccox.report.studies import p_value_plot

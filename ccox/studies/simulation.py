@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ccox.core.options import Resampling
+from ccox.core.parallel import replicate
 from ccox.errors import CcoxError, check_share, suggest
-from ccox.formula.syntax import parse_formula
+from ccox.formula.reading.syntax import parse_formula
 from ccox.io.tables import as_frame
-from ccox.options import Resampling
-from ccox.parallel import replicate
 from ccox.report.document import Block, Table, coefficient, fixed, percent
 from ccox.report.fits import notes_block
 from ccox.report.studies import estimates_plot

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from ccox import arguments
+from ccox.core.options import Resampling
 from ccox.errors import CcoxError, check_share, warn
 from ccox.inference.bootstrap import DEFAULT_REPS
+from ccox.interface import arguments
 from ccox.io.tables import as_frame
-from ccox.options import Resampling
 from ccox.surrogacy.criteria import criteria_table, explained
 from ccox.surrogacy.models import Trial
 from ccox.surrogacy.report import PrenticeReport

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ccox.core.options import Resampling
 from ccox.errors import CcoxError
 from ccox.inference.bootstrap import Draws, bootstrap
 from ccox.inference.hypotheses import quadratic_form
-from ccox.options import Resampling
 from ccox.results import CensoredCoxResults
 
 CRITERIA = {

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccox import arguments
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import CcoxError, count, suggest
-from ccox.formula.columns import Table
+from ccox.formula.evaluating.columns import Table
 from ccox.formula.from_arrays import unused_name
-from ccox.formula.syntax import term_label, term_text
+from ccox.formula.reading.syntax import term_label, term_text
 from ccox.inference.lookahead import look_ahead
+from ccox.interface import arguments
 from ccox.model import CensoredCox, ccox
 from ccox.results import CensoredCoxResults
 

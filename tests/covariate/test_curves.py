@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ccox import CcoxError, ccox
-from ccox.covariate.bounds import Bounds
-from ccox.covariate.fitting import fit_curve
+from ccox.core.bounds import Bounds
+from ccox.covariate.table import fit_curve
 from ccox.covariate.turnbull import innermost_intervals
 from tests.support import RIGHT, close, r_values, same_fit, trial
 

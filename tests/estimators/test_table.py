@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from ccox import CcoxError, ccox
-from ccox.covariate.fitting import CURVES, TAILS
+from ccox.covariate.table import CURVES, TAILS
 from ccox.estimators.base import Estimator
-from ccox.estimators.partial import Substituted
+from ccox.estimators.partial_problem import Substituted
 from ccox.estimators.table import ESTIMATORS
 from tests.support import INTERVAL, RIGHT, close, same_fit, trial
 

@@ -16,8 +16,8 @@ from ccox import (
     scenarios,
     simulation_study,
 )
-from ccox.options import Resampling
-from ccox.parallel import replicate
+from ccox.core.options import Resampling
+from ccox.core.parallel import replicate
 from tests.support import COLON, close
 
 TERM = "cens(z, observed)"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.estimators.joint.likelihood import JointLikelihood, Point, Posterior
 from ccox.estimators.joint.masses import Masses
 from ccox.likelihood import newton

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.estimators.joint.information import Information
 from ccox.estimators.joint.masses import Placements
 from ccox.estimators.joint.support import Entries

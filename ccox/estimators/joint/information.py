@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag, cho_solve_banded, cholesky_banded
 from scipy.sparse import csr_matrix
 
-from ccox.arrays import Array, blocks, gram, sum_by
+from ccox.core.arrays import Array, blocks, gram, sum_by
 from ccox.estimators.joint.likelihood import JointLikelihood, Posterior
 from ccox.likelihood.newton import solve_positive
 

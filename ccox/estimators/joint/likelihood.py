@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.estimators.joint.masses import Masses, Placements
 from ccox.estimators.joint.support import Entries
 from ccox.estimators.risk import RelativeRisk

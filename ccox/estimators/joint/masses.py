@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccox.arrays import Array, gram, suffix_sums, sum_by
+from ccox.core.arrays import Array, gram, suffix_sums, sum_by
 from ccox.covariate.curve import log_mass
 from ccox.likelihood.newton import solve_positive
 

@@ -6,10 +6,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ccox.arrays import Array
-from ccox.covariate.bounds import Bounds
+from ccox.core.arrays import Array
+from ccox.core.bounds import Bounds
+from ccox.core.design import Design, Predictors
+from ccox.core.options import Options
+from ccox.core.parallel import progress_bar
 from ccox.covariate.curve import Curve, Reach
-from ccox.design import Design, Predictors
 from ccox.errors import CcoxError
 from ccox.estimators.base import Estimator, Forecast, Problem, covariate_curve
 from ccox.estimators.joint import em
@@ -21,8 +23,6 @@ from ccox.estimators.joint.support import Entries, Support
 from ccox.estimators.risk import RelativeRisk
 from ccox.likelihood import newton
 from ccox.likelihood.partial import Evaluation
-from ccox.options import Options
-from ccox.parallel import progress_bar
 
 _MOST_CROSS_TERMS = 200_000_000
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ccox.arrays import Array, Ranges, run_starts
+from ccox.core.arrays import Array, Ranges, run_starts
 from ccox.covariate.curve import Curve, Reach
 from ccox.covariate.expectation import Tilted
 from ccox.errors import CcoxError

@@ -9,13 +9,13 @@ from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
+from ccox.core.options import Resampling
 from ccox.errors import CcoxError, NotApplicableError, check_share, suggest, warn
 from ccox.inference.bootstrap import Model, bootstrap
 from ccox.inference.constraints import parse_constraints
 from ccox.inference.variance import Covariance
 from ccox.likelihood.newton import Solution, invert
-from ccox.options import Resampling
 
 
 def _frame(matrix: Array, names: list[str]) -> pd.DataFrame:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import CcoxError
-from ccox.formula.columns import as_column, in_days
+from ccox.formula.evaluating.columns import as_column, in_days
 
 Level = str | int | float | bool
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import CcoxError, count, listing
-from ccox.formula.expression import Expression
-from ccox.formula.scope import Scope
-from ccox.formula.syntax import Censored
+from ccox.formula.evaluating.scope import Scope
+from ccox.formula.reading.expression import Expression
+from ccox.formula.reading.syntax import Censored
 
 
 @dataclass

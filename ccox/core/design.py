@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccox.arrays import Array
-from ccox.covariate.bounds import Bounds
+from ccox.core.arrays import Array
+from ccox.core.bounds import Bounds
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,10 @@ class Columns:
     Attributes
     ----------
     names, terms : each column's name, and the term it belongs to
-    basis : maps the user's values (m,) to functions of them (b, m)
+    basis : maps the user's values (m,), or (q, m) for several covariates, to functions (b, m)
     covariate : the cens() call, as written; empty without one
     levels : the levels of `given`, where there is one curve for each
+    covariates : each cens() call, where there are several; `covariate` then lists them
     """
 
     names: tuple[str, ...]
@@ -58,6 +59,7 @@ class Columns:
     basis: Callable[[Array], Array]
     covariate: str = ""
     levels: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
 
     def by_term(self) -> dict[str, list[int]]:
         """The positions of each term's columns."""

@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
+from ccox.core.design import Design, Predictors
+from ccox.core.options import Options
 from ccox.covariate.curve import Curve
-from ccox.design import Design, Predictors
 from ccox.errors import CcoxError
 from ccox.estimators.base import Forecast, Problem, check_observed
 from ccox.estimators.risk import RelativeRisk, Tilt
@@ -17,7 +18,6 @@ from ccox.likelihood import partial
 from ccox.likelihood.cox import CoxLikelihood
 from ccox.likelihood.newton import REPLICATE_TOLERANCE, TOLERANCE, Solution
 from ccox.likelihood.partial import Evaluation, Hazard, Moments
-from ccox.options import Options
 
 #: Gives a held value of the covariate to each censored row, or NaN to leave the row out.
 #: The flag says whether the rows are new to the model.

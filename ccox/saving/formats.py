@@ -11,24 +11,17 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from ccox import __version__
-from ccox.covariate.bounds import Bounds
-from ccox.design import Design, Predictors
+from ccox.core.options import Options
 from ccox.errors import CcoxError
 from ccox.formula.build import Dataset
-from ccox.formula.encoder import Encoder
-from ccox.formula.factors import Coding, Grouping
-from ccox.formula.scope import Memory
-from ccox.formula.syntax import parse_formula, parse_given
-from ccox.formula.terms import Layout
 from ccox.inference.record import Record
 from ccox.inference.variance import Covariance
 from ccox.io.atomic import write_whole
 from ccox.likelihood.newton import Solution
-from ccox.options import Options
-from ccox.plain import from_plain, to_plain
+from ccox.saving.dataset import dump_dataset, load_dataset
+from ccox.saving.plain import State, dump_fields, load_fields
 
 FORMAT = 1
-State = dict[str, Any]
 T = TypeVar("T")
 
 _KEYS: dict[type, tuple[str, ...]] = {
@@ -36,32 +29,15 @@ _KEYS: dict[type, tuple[str, ...]] = {
     Solution: ("params", "loglik", "information", "iterations", "trouble", "nuisance"),
     Covariance: ("matrix", "kind", "description", "notes"),
     Record: ("title", "facts", "tests", "null_loglik"),
-    Dataset: ("index", "dropped", "notes", "doubts"),
-    Design: ("stop", "event", "positions", "start", "weights", "cluster", "subject"),
-    Predictors: ("matrix", "given", "offset", "strata"),
-    Bounds: ("lower", "upper", "kind"),
-    Memory: ("columns", "constants", "states", "pooled"),
-    Layout: ("parts", "terms"),
-    Coding: ("text", "names", "full", "reduced", "levels", "matrix"),
-    Grouping: ("labels", "levels", "combinations"),
 }
 
 
-def _dump(item: Any) -> State | None:
-    if item is None:
-        return None
-    state = {key: to_plain(getattr(item, key)) for key in _KEYS[type(item)]}
-    return state | ({"codings": list(map(_dump, item.codings))} if isinstance(item, Layout) else {})
+def _dump(item: Any) -> State:
+    return dump_fields(item, _KEYS[type(item)])
 
 
-def _load(kind: type[T], state: State, **others: Any) -> T:
-    return kind(**{key: from_plain(state[key]) for key in _KEYS[kind]}, **others)
-
-
-def _load_coding(state: State | None) -> Any:
-    if state is None or "codings" not in state:
-        return state and _load(Grouping, state)
-    return _load(Layout, state, codings=[_load(Coding, coding) for coding in state["codings"]])
+def _load(kind: type[T], state: State) -> T:
+    return load_fields(kind, state, _KEYS[kind])
 
 
 def _check_format(state: State) -> None:
@@ -86,43 +62,15 @@ def dump_model(
         "options": _dump(options),
     }
     state |= {"names": list(names), "terms": list(terms), "data": None}
-    if dataset is not None:
-        design, encoder = dataset.design, dataset.encoder
-        parts = {
-            "table": dataset,
-            "outcome": design,
-            "predictors": design.predictors,
-            "bounds": design.predictors.bounds,
-            "memory": encoder.memory,
-            "layout": encoder.layout,
-            "strata": encoder.strata,
-            "given": encoder.given_coding,
-        }
-        state["data"] = {key: _dump(part) for key, part in parts.items()} | {
-            "one_two": encoder.one_two
-        }
-    return state
+    return state if dataset is None else state | {"data": dump_dataset(dataset)}
 
 
 def load_model(
     state: State,
 ) -> tuple[str, tuple[str, ...], tuple[str, ...], Options, Dataset | None]:
     _check_format(state)
-    options, data, dataset = _load(Options, state["options"]), state["data"], None
-    if data is not None:
-        encoder = Encoder(
-            parse_formula(state["formula"]),
-            None if options.given is None else parse_given(options.given),
-            _load(Memory, data["memory"]),
-            _load_coding(data["layout"]),
-            _load_coding(data["strata"]),
-            _load_coding(data["given"]),
-            data["one_two"],
-        )
-        bounds = data["bounds"] and _load(Bounds, data["bounds"])
-        predictors = _load(Predictors, data["predictors"], bounds=bounds)
-        design = _load(Design, data["outcome"], columns=encoder.columns(), predictors=predictors)
-        dataset = _load(Dataset, data["table"], design=design, encoder=encoder)
+    options, data = _load(Options, state["options"]), state["data"]
+    dataset = None if data is None else load_dataset(data, state["formula"], options)
     return state["formula"], tuple(state["names"]), tuple(state["terms"]), options, dataset
 
 

@@ -12,8 +12,8 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 
 from ccox.errors import CcoxError, check_choice, listing
-from ccox.formula import limits
-from ccox.formula.expression import Expression, Masked, called_name, compile_expression
+from ccox.formula.reading import limits
+from ccox.formula.reading.expression import Expression, Masked, called_name, compile_expression
 
 EXAMPLE = '"Surv(os, os_event) ~ cens(pfs, pfs_event) + trt"'
 Term = tuple[Expression, ...]

@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import fields
 from typing import Any
 
+from ccox.core.options import Options
 from ccox.errors import CcoxError, check_choice, suggest, users_frame
 from ccox.estimators.table import ESTIMATORS, takes_option
 from ccox.formula.build import RowOptions
-from ccox.options import Options
 
 MODEL = tuple(field.name for field in fields(Options))
 ROWS = tuple(field.name for field in fields(RowOptions))

@@ -9,7 +9,7 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 from ccox.errors import CcoxError
-from ccox.formula import limits
+from ccox.formula.reading import limits
 
 SPECIALS = ("Surv", "strata", "cluster", "offset")
 _LEXEME = re.compile(

@@ -3,15 +3,15 @@
 import ast
 from collections.abc import Mapping
 
-from ccox.arrays import Array
-from ccox.design import Design
+from ccox.core.arrays import Array
+from ccox.core.design import Design
 from ccox.errors import listing
-from ccox.formula.checks import near_duplicates
+from ccox.formula.checking.conversions import near_duplicates
 from ccox.formula.encoder import Encoder
-from ccox.formula.expression import Expression, parse_expression
-from ccox.formula.factors import Grouping
-from ccox.formula.scope import Scope
-from ccox.formula.values import Value
+from ccox.formula.evaluating.factors import Grouping
+from ccox.formula.evaluating.scope import Scope
+from ccox.formula.evaluating.values import Value
+from ccox.formula.reading.expression import Expression, parse_expression
 
 
 def readings(encoder: Encoder, scope: Scope, event_is_one_two: bool) -> list[str]:

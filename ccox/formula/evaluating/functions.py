@@ -11,7 +11,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 from ccox.errors import warn
-from ccox.formula.values import AsFactor
+from ccox.formula.evaluating.values import AsFactor
 
 
 def factor(x: Any, levels: Any = None) -> AsFactor:

@@ -1,11 +1,12 @@
 """What is known of each row's covariate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ccox.arrays import Array, merge_runs, sort_with_order
+from ccox.core.arrays import Array, merge_runs, sort_with_order
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,10 @@ class Bounds:
     """The covariate lies in (lower, upper]; equal ends mean that it was observed.
 
     A left-censored covariate is held negated, which makes it right-censored. `sign` times a
-    held value is the user's value.
+    held value is the user's value. A value that is missing has neither end.
+
+    Several covariates are held as they are, in arrays (q, n), under the kind "several". A row
+    is then `exact` if all of its values are.
     """
 
     lower: Array
@@ -22,7 +26,15 @@ class Bounds:
 
     @classmethod
     def from_flags(cls, values: Array, observed: Array, kind: str) -> "Bounds":
-        """Right or left censoring, with values that differ only by rounding made equal."""
+        """Right or left censoring, with values that differ only by rounding made equal.
+
+        NaN stands for a missing value.
+        """
+        if (missing := np.isnan(values)).any():
+            lower, upper = np.full(len(values), -np.inf), np.full(len(values), np.inf)
+            known = cls.from_flags(values[~missing], observed[~missing], kind)
+            lower[~missing], upper[~missing] = known.lower, known.upper
+            return cls(lower, upper, kind)
         lower, order = _tie(-values if kind == "left" else values)
         bounds = cls(lower, np.where(observed, lower, np.inf), kind)
         vars(bounds)["order"] = order
@@ -36,13 +48,27 @@ class Bounds:
         ends[finite] = _tie(ends[finite])[0]
         return cls(ends[: len(lower)], ends[len(lower) :], "interval")
 
+    @classmethod
+    def together(cls, parts: Sequence["Bounds"]) -> "Bounds":
+        """The bounds of one covariate, or of several."""
+        if len(parts) == 1:
+            return parts[0]
+        lower, upper = np.array([part.ends for part in parts]).transpose(1, 0, 2)
+        return cls(lower.copy(), upper.copy(), "several")
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The lower and upper ends as the user knows them."""
+        return (-self.upper, -self.lower) if self.kind == "left" else (self.lower, self.upper)
+
     @property
     def sign(self) -> float:
         return -1.0 if self.kind == "left" else 1.0
 
     @cached_property
     def exact(self) -> Array:
-        return self.lower == self.upper
+        same = self.lower == self.upper
+        return same if same.ndim == 1 else same.all(axis=0)
 
     @cached_property
     def order(self) -> Array:
@@ -58,13 +84,13 @@ class Bounds:
     @property
     def recorded(self) -> Array:
         """One held value a row: the middle of an interval, or its only finite end."""
-        if self.kind != "interval":
+        if self.kind in ("right", "left"):
             return self.lower
         lower = np.where(np.isfinite(self.lower), self.lower, self.upper)
         return np.where(np.isfinite(self.upper), lower / 2 + self.upper / 2, lower)
 
     def take(self, rows: Array) -> "Bounds":
-        return Bounds(self.lower[rows], self.upper[rows], self.kind)
+        return Bounds(self.lower[..., rows], self.upper[..., rows], self.kind)
 
 
 def rounding_error(values: Array, spread: float) -> Array:

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import CcoxError, listing
-from ccox.formula.values import Level, Value
+from ccox.formula.evaluating.values import Level, Value
 
 #: `Scope.examples`: names a few rows where a mask is true, perhaps with their values.
 Examples = Callable[..., str]

@@ -10,14 +10,14 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array, block_width, blocks
+from ccox.core.arrays import Array, block_width, blocks
 from ccox.errors import CcoxError
-from ccox.formula import limits
-from ccox.formula.expression import Expression, parse_expression
-from ccox.formula.factors import Coding
-from ccox.formula.scope import Memory, Scope, evaluate_at
-from ccox.formula.syntax import RightSide, term_label
-from ccox.formula.values import Value
+from ccox.formula.evaluating.factors import Coding
+from ccox.formula.evaluating.scope import Memory, Scope, evaluate_at
+from ccox.formula.evaluating.values import Value
+from ccox.formula.reading import limits
+from ccox.formula.reading.expression import Expression, parse_expression
+from ccox.formula.reading.syntax import RightSide, term_label
 
 #: A factor's place among the codings, and one of its columns.
 Part = tuple[int, int]

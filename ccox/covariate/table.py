@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ccox.arrays import Array, split_by
-from ccox.covariate.bounds import Bounds
+from ccox.core.arrays import Array, split_by
+from ccox.core.bounds import Bounds
 from ccox.covariate.cox import cox_curve
 from ccox.covariate.curve import Curve
 from ccox.covariate.product_limit import kaplan_meier, nelson_aalen

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccox.arrays import Array
+from ccox.core.arrays import Array
 from ccox.errors import CcoxError, suggest
-from ccox.formula.checks import check_not_dates_as_text, check_not_numbers_as_text
-from ccox.formula.columns import Column, Table, in_days
-from ccox.formula.expression import Expression, Reference
-from ccox.formula.functions import FUNCTIONS, INSTEAD, OPERATORS, guarded, is_in
-from ccox.formula.values import Value, as_value
+from ccox.formula.checking.conversions import check_not_dates_as_text, check_not_numbers_as_text
+from ccox.formula.evaluating.columns import Column, Table, in_days
+from ccox.formula.evaluating.functions import FUNCTIONS, INSTEAD, OPERATORS, guarded, is_in
+from ccox.formula.evaluating.values import Value, as_value
+from ccox.formula.reading.expression import Expression, Reference
 
 
 @dataclass

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ccox.options import Resampling
+from ccox.core.options import Resampling
 
 T = TypeVar("T")
 

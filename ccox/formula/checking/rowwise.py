@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ccox.arrays import Array
-from ccox.covariate.bounds import Bounds
+from ccox.core.arrays import Array
+from ccox.core.bounds import Bounds
 from ccox.errors import CcoxError
-from ccox.formula.expression import Expression
-from ccox.formula.scope import Scope, evaluate_at, is_builtin
-from ccox.formula.values import Value
+from ccox.formula.evaluating.scope import Scope, evaluate_at, is_builtin
+from ccox.formula.evaluating.values import Value
+from ccox.formula.reading.expression import Expression
 
 
 def training_values(scope: Scope, bounds: Bounds | None) -> Callable[[Expression], Value]:

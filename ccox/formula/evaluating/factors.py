@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
-from ccox.arrays import Array, combine_codes
+from ccox.core.arrays import Array, combine_codes
 from ccox.errors import CcoxError, listing
-from ccox.formula import checks, limits
-from ccox.formula.checks import Examples
-from ccox.formula.values import Level, Value, plain
+from ccox.formula.checking import conversions
+from ccox.formula.checking.conversions import Examples
+from ccox.formula.evaluating.values import Level, Value, plain
+from ccox.formula.reading import limits
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Coding:
     def _learn_levels(cls, text: str, value: Value, examples: Examples) -> "Coding":
         label, declared = value.label, value.declared
         if declared is None:
-            checks.check_not_numbers_as_text(value, examples)
+            conversions.check_not_numbers_as_text(value, examples)
         levels = value.factorized[1]
         limits.check_levels(label, len(levels), len(value.data))
         if declared is not None and declared.levels is not None:
@@ -82,7 +83,7 @@ class Coding:
 
     def encode(self, value: Value, examples: Examples) -> "Encoded":
         if self.levels is None or self.matrix is None:
-            return Encoded(checks.numbers(value, examples).reshape(len(self.names), -1))
+            return Encoded(conversions.numbers(value, examples).reshape(len(self.names), -1))
         return Encoded(self.matrix, recode(value, self.levels, examples))
 
 

@@ -9,12 +9,15 @@ import importlib
 import pickle
 import sys
 from types import ModuleType
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ccox.errors import CcoxError
+
+State = dict[str, Any]
+T = TypeVar("T")
 
 
 class Unavailable:
@@ -145,3 +148,12 @@ def _object(form: dict[str, Any], name: str) -> Any:
     except Exception:  # whatever went wrong, the rest of the fit must still open
         pass
     return Unavailable(name, form)
+
+
+def dump_fields(item: object, keys: tuple[str, ...]) -> State:
+    return {key: to_plain(getattr(item, key)) for key in keys}
+
+
+def load_fields(kind: type[T], state: State, keys: tuple[str, ...], **others: Any) -> T:
+    """A field that an older format lacks takes its default."""
+    return kind(**{key: from_plain(state[key]) for key in keys if key in state}, **others)

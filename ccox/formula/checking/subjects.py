@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccox.arrays import Array, combine_codes
-from ccox.design import Design
+from ccox.core.arrays import Array, combine_codes
+from ccox.core.design import Design
 from ccox.errors import CcoxError
-from ccox.formula.checks import Examples
+from ccox.formula.checking.conversions import Examples
 
 
 def identify_subjects(design: Design, examples: Examples) -> tuple[Design, list[str]]:

@@ -1,0 +1,1 @@
+"""Check the data that a formula uses, and say what is wrong or doubtful."""

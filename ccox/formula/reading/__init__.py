@@ -1,0 +1,1 @@
+"""Read a formula's text. No data is involved."""

@@ -1,0 +1,1 @@
+"""The parts from which the model and its results are put together."""

@@ -1,0 +1,76 @@
+"""The saved form of a fit's rows, and of the recipe that encodes new ones.
+
+The keys written here are part of the format. One added since format 1 needs a default.
+"""
+
+from typing import Any
+
+from ccox.core.bounds import Bounds
+from ccox.core.design import Design, Predictors
+from ccox.core.options import Options
+from ccox.formula.build import Dataset
+from ccox.formula.encoder import Encoder
+from ccox.formula.evaluating.factors import Coding, Grouping
+from ccox.formula.evaluating.scope import Memory
+from ccox.formula.evaluating.terms import Layout
+from ccox.formula.reading.syntax import parse_formula, parse_given
+from ccox.saving.plain import State, dump_fields, load_fields
+
+_KEYS: dict[type, tuple[str, ...]] = {
+    Dataset: ("index", "dropped", "notes", "doubts"),
+    Design: ("stop", "event", "positions", "start", "weights", "cluster", "subject"),
+    Predictors: ("matrix", "given", "offset", "strata"),
+    Bounds: ("lower", "upper", "kind"),
+    Memory: ("columns", "constants", "states", "pooled"),
+    Layout: ("parts", "terms"),
+    Coding: ("text", "names", "full", "reduced", "levels", "matrix"),
+    Grouping: ("labels", "levels", "combinations"),
+}
+
+
+def _dump(item: Any) -> State | None:
+    if item is None:
+        return None
+    state = dump_fields(item, _KEYS[type(item)])
+    return state | ({"codings": list(map(_dump, item.codings))} if isinstance(item, Layout) else {})
+
+
+def _load(kind: Any, state: State, **others: Any) -> Any:
+    return load_fields(kind, state, _KEYS[kind], **others)
+
+
+def _load_coding(state: State | None) -> Any:
+    if state is None or "codings" not in state:
+        return state and _load(Grouping, state)
+    return _load(Layout, state, codings=[_load(Coding, coding) for coding in state["codings"]])
+
+
+def dump_dataset(dataset: Dataset) -> State:
+    design, encoder = dataset.design, dataset.encoder
+    parts = {
+        "table": dataset,
+        "outcome": design,
+        "predictors": design.predictors,
+        "bounds": design.predictors.bounds,
+        "memory": encoder.memory,
+        "layout": encoder.layout,
+        "strata": encoder.strata,
+        "given": encoder.given_coding,
+    }
+    return {key: _dump(part) for key, part in parts.items()} | {"one_two": encoder.one_two}
+
+
+def load_dataset(data: State, formula: str, options: Options) -> Dataset:
+    encoder = Encoder(
+        parse_formula(formula),
+        None if options.given is None else parse_given(options.given),
+        _load(Memory, data["memory"]),
+        _load_coding(data["layout"]),
+        _load_coding(data["strata"]),
+        _load_coding(data["given"]),
+        data["one_two"],
+    )
+    bounds = data["bounds"] and _load(Bounds, data["bounds"])
+    predictors = _load(Predictors, data["predictors"], bounds=bounds)
+    design = _load(Design, data["outcome"], columns=encoder.columns(), predictors=predictors)
+    return _load(Dataset, data["table"], design=design, encoder=encoder)
