@@ -1,9 +1,10 @@
 """The parts of a report, and how its numbers are written."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Number(NamedTuple):
@@ -11,6 +12,14 @@ class Number(NamedTuple):
 
     text: str
     value: float
+
+
+class Quantity(str):
+    """Text that holds numbers, such as "0.70 (0.57–0.86)". It is never broken across lines."""
+
+
+class Heading(str):
+    """The label of a row that heads those below it."""
 
 
 Cell = str | Number
@@ -23,6 +32,15 @@ class Table:
     rows: Sequence[Sequence[Cell]]
     header: Sequence[str] = ()
     caption: str = ""
+    footnote: str = ""
+
+    @property
+    def sides(self) -> list[str]:
+        """Columns that hold numbers go to the right."""
+        return [
+            "right" if any(isinstance(cell, Number | Quantity) for cell in column) else "left"
+            for column in zip(*self.rows, strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -34,11 +52,28 @@ class Prose:
     listed: bool = False
 
 
-Block = Table | Prose
+@dataclass(frozen=True)
+class Figure:
+    """A plot for the formats that can hold one. It is drawn only when such a file is saved.
+
+    `draw` takes no arguments, and returns axes, an array of them, or a matplotlib figure.
+    """
+
+    caption: str
+    draw: Callable[[], Any]
+
+
+Block = Table | Prose | Figure
+Text = Table | Prose
 
 
 def text_of(cell: Cell) -> str:
     return cell.text if isinstance(cell, Number) else cell
+
+
+def printable(text: str) -> str:
+    """Control characters in a level's name must not move the cursor, or break a row or a file."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
 
 
 def fixed(value: float, decimals: int = 2) -> Number:

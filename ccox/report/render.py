@@ -1,4 +1,4 @@
-"""Write a report's blocks as text, HTML, LaTeX, Markdown or CSV. Users' text stays text."""
+"""Write a report's blocks as text, LaTeX, Markdown or CSV. Users' text stays text."""
 
 import csv
 import html
@@ -8,20 +8,20 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 
-from ccox.report.document import Block, Cell, Number, Prose, Table, text_of
+from ccox.report.document import Cell, Heading, Number, Prose, Table, Text, printable, text_of
 
 WIDTH = 80
 _EM = "&#8195;"
 
 
-def _cells(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
-    return [[escape(text_of(cell)) for cell in row] for row in table.rows]
-
-
-def _alignment(table: Table) -> list[str]:
-    """Columns that hold numbers go to the right."""
-    columns = zip(*table.rows, strict=True)
-    return ["right" if any(isinstance(c, Number) for c in column) else "left" for column in columns]
+def _cells(table: Table, escape: Callable[[str], str], bold: str = "{}") -> list[list[str]]:
+    return [
+        [
+            (bold if isinstance(cell, Heading) else "{}").format(escape(text_of(cell)))
+            for cell in row
+        ]
+        for row in table.rows
+    ]
 
 
 def _indented(text: str, space: str) -> str:
@@ -29,20 +29,15 @@ def _indented(text: str, space: str) -> str:
     return space + text[2:] if text.startswith("  ") else text
 
 
-def _printable(text: str) -> str:
-    """Control characters in a level's name must not move the cursor or break a row."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
-
-
 def _wrap(text: str, first: str = "") -> str:
     lines = [
-        textwrap.wrap(_printable(line), WIDTH - len(first), break_on_hyphens=False)
+        textwrap.wrap(printable(line), WIDTH - len(first), break_on_hyphens=False)
         for line in text.split("\n")
     ]
     return first + f"\n{' ' * len(first)}".join(part for line in lines for part in line)
 
 
-def as_text(title: str, blocks: Sequence[Block]) -> str:
+def as_text(title: str, blocks: Sequence[Text]) -> str:
     parts = [
         _text_table(block) if isinstance(block, Table) else _text_prose(block) for block in blocks
     ]
@@ -63,12 +58,12 @@ def _text_table(table: Table) -> str:
         pairs = _cells(table, str)
         width = max(len(name) for name, _ in pairs) + 2
         return "\n".join(caption + [_wrap(value, name.ljust(width)) for name, value in pairs])
-    header, *rows = [list(map(_printable, table.header)), *_cells(table, _printable)]
+    header, *rows = [list(map(printable, table.header)), *_cells(table, printable)]
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     gaps = len(widths) - 1
     gap = 1 if gaps <= WIDTH - sum(widths) < 2 * gaps or sum(widths[1:]) + 2 * gaps > WIDTH else 2
     room = min(widths[0], max(len(header[0]), WIDTH - sum(widths[1:]) - gap * gaps))
-    pads = [str.rjust if side == "right" else str.ljust for side in _alignment(table)]
+    pads = [str.rjust if side == "right" else str.ljust for side in table.sides]
 
     def line(cells: list[str]) -> str:
         # A label with no room gets a line to itself, so that the numbers stay in view.
@@ -80,39 +75,8 @@ def _text_table(table: Table) -> str:
         return above + (" " * gap).join([label.ljust(room), *rest]).rstrip()
 
     rule = "-" * (room + sum(widths[1:]) + gap * gaps)
-    return "\n".join([*caption, line(header), rule, *map(line, rows)])
-
-
-def as_html(title: str, blocks: Sequence[Block]) -> str:
-    # The classes keep MathJax from reading dollar signs in names as mathematics.
-    parts = ['<div class="ccox tex2jax_ignore mathjax_ignore" style="max-width:52em">']
-    parts += [f"<p><strong>{html.escape(title)}</strong></p>"] if title else []
-    for block in blocks:
-        if isinstance(block, Table):
-            parts.append(_html_table(block))
-            continue
-        parts += [f"<p><strong>{html.escape(block.heading)}</strong></p>"] if block.heading else []
-        tag = "li" if block.listed else "p"
-        items = "\n".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in block.paragraphs)
-        parts.append(f"<ol>\n{items}\n</ol>" if block.listed else items)
-    return "\n".join([*parts, "</div>"])
-
-
-def _html_table(table: Table) -> str:
-    def row(cells: Sequence[str], tags: Sequence[str]) -> str:
-        style = "padding:0.2em 0.7em;vertical-align:top;text-align:"
-        items = zip(cells, tags, _alignment(table), strict=True)
-        inner = "".join(f'<{tag} style="{style}{side}">{cell}</{tag}>' for cell, tag, side in items)
-        return f"<tr>{inner}</tr>"
-
-    rows = _cells(table, lambda text: _indented(html.escape(text), _EM).replace("\n", "<br>"))
-    tags = ["td" if table.header else "th"] + ["td"] * (len(rows[0]) - 1)
-    parts = [f"<p>{html.escape(table.caption)}</p>"] if table.caption else []
-    parts.append('<table style="border-collapse:collapse;margin:0 0 1em 0;table-layout:auto">')
-    if table.header:
-        header = row(list(map(html.escape, table.header)), ["th"] * len(tags))
-        parts.append(f'<thead style="border-bottom:1px solid">{header}</thead>')
-    return "\n".join([*parts, "<tbody>", *(row(cells, tags) for cells in rows), "</tbody></table>"])
+    footnote = [rule, _wrap(table.footnote)] if table.footnote else []
+    return "\n".join([*caption, line(header), rule, *map(line, rows), *footnote])
 
 
 _LATEX = {
@@ -134,11 +98,11 @@ _LATEX = {
 
 
 def _latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(c, c) for c in _printable(text.replace("\n", "; ")))
+    escaped = "".join(_LATEX.get(c, c) for c in printable(text.replace("\n", "; ")))
     return _indented(re.sub(r"^-(?=\d)", "$-$", escaped.replace("--", "-{}-")), r"\quad ")
 
 
-def as_latex(title: str, blocks: Sequence[Block]) -> str:
+def as_latex(title: str, blocks: Sequence[Text]) -> str:
     """A fragment for a document that loads booktabs."""
     parts = [rf"\noindent\textbf{{{_latex(title)}}}"] if title else []
     for block in blocks:
@@ -150,10 +114,8 @@ def as_latex(title: str, blocks: Sequence[Block]) -> str:
                 for mark, text in zip(marks, block.paragraphs, strict=True)
             ]
             continue
-        columns = (
-            "".join(side[0] for side in _alignment(block)) if block.header else r"lp{0.7\linewidth}"
-        )
-        lines = [" & ".join(row) + r" \\" for row in _cells(block, _latex)]
+        columns = "".join(side[0] for side in block.sides) if block.header else r"lp{0.7\linewidth}"
+        lines = [" & ".join(row) + r" \\" for row in _cells(block, _latex, r"\textbf{{{}}}")]
         if block.header:
             lines = [" & ".join(map(_latex, block.header)) + r" \\", r"\midrule", *lines]
         body = [
@@ -165,15 +127,18 @@ def as_latex(title: str, blocks: Sequence[Block]) -> str:
         ]
         parts += [rf"\noindent {_latex(block.caption)}\nopagebreak"] if block.caption else []
         parts.append("\n".join(body))
+        parts += [rf"\noindent{{\footnotesize {_latex(block.footnote)}\par}}"] * bool(
+            block.footnote
+        )
     return "\n\n\\medskip\n".join(parts) + "\n"
 
 
 def _markdown(text: str) -> str:
-    escaped = re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", _printable(text.replace("\n", "; ")))
+    escaped = re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", printable(text.replace("\n", "; ")))
     return _indented(html.escape(escaped, quote=False), _EM)
 
 
-def as_markdown(title: str, blocks: Sequence[Block]) -> str:
+def as_markdown(title: str, blocks: Sequence[Text]) -> str:
     from tabulate import tabulate  # slow to import, and needed nowhere else
 
     parts = [f"**{_markdown(title)}**"] if title else []
@@ -181,8 +146,9 @@ def as_markdown(title: str, blocks: Sequence[Block]) -> str:
         if isinstance(block, Table):
             parts += [_markdown(block.caption)] if block.caption else []
             header = list(map(_markdown, block.header)) or ["", ""]
-            rows, sides = _cells(block, _markdown), _alignment(block)
+            rows, sides = _cells(block, _markdown, "**{}**"), block.sides
             parts.append(tabulate(rows, header, "pipe", colalign=sides, disable_numparse=True))
+            parts += [_markdown(block.footnote)] if block.footnote else []
             continue
         parts += [f"**{_markdown(block.heading)}**"] if block.heading else []
         texts = list(map(_markdown, block.paragraphs))
@@ -198,16 +164,17 @@ def _spreadsheet(cell: Cell) -> str:
     """Numbers in full. Text that a spreadsheet would run as a formula gets a leading quote."""
     if isinstance(cell, Number):
         return "" if math.isnan(cell.value) else f"{cell.value:.15g}"
-    text = _printable(cell.replace("\n", "; "))
+    text = printable(cell.replace("\n", "; "))
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def as_csv(title: str, blocks: Sequence[Block]) -> str:
+def as_csv(title: str, blocks: Sequence[Text]) -> str:
     """The blocks one under another, with an empty row between them."""
     sections: list[list[Sequence[Cell]]] = [[[title]]] if title else []
     for block in blocks:
         if isinstance(block, Table):
             sections.append([*filter(any, ([block.caption], block.header)), *block.rows])
+            sections[-1] += [[block.footnote]] if block.footnote else []
         else:
             sections.append([[text] for text in (block.heading, *block.paragraphs) if text])
     out = io.StringIO()

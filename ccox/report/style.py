@@ -1,6 +1,7 @@
 """What all the plots share. matplotlib is imported only when one is drawn."""
 
 import textwrap
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ MARKERS = "os^Dv<>P"
 LINES = ("-", "--", "-.", ":")
 GREY = "#666666"
 
+#: True while figures are drawn for a file. They then open no window, and appear in no notebook.
+OFF_SCREEN = ContextVar("OFF_SCREEN", default=False)
+
 
 def colour(k: int) -> str:
     return COLOURS[k % len(COLOURS)]
@@ -23,14 +27,23 @@ def series(k: int) -> dict[str, Any]:
     return {"color": colour(k), "linestyle": LINES[k % len(LINES)]}
 
 
+def new_figure(width: float, height: float) -> Any:
+    if OFF_SCREEN.get():
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        return FigureCanvasAgg(Figure((width, height), layout="constrained")).figure
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
 def panels(ax: Any, number: int, size: tuple[float, float], columns: int = 3) -> list[Any]:
     """`number` axes: the user's, or those of a new figure with panels of `size` inches."""
     if ax is None:
-        import matplotlib.pyplot as plt
-
         columns = min(columns, number)
         rows = -(-number // columns)
-        figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        figure = new_figure(size[0] * columns, size[1] * rows)
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(number)]
     else:
         axes = list(np.ravel(ax))

@@ -1,0 +1,73 @@
+"""What a saved report adds to a printed one: its figures drawn, its methods and the versions."""
+
+import io
+import platform
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccox.errors import CcoxError, listing, warn
+from ccox.report.document import Block, Figure, Prose, Table
+from ccox.report.style import OFF_SCREEN
+
+_DOTS_PER_INCH = 200
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure once drawn. Its size is in inches."""
+
+    caption: str
+    png: bytes
+    width: float
+    height: float
+
+
+Part = Table | Prose | Picture
+
+
+def complete(blocks: Sequence[Block], methods: str) -> list[Part]:
+    """A figure that cannot be drawn leaves its reason, so that the tables are not lost with it."""
+    parts: list[Part] = []
+    for block in blocks:
+        if not isinstance(block, Figure):
+            parts.append(block)
+            continue
+        try:
+            parts.append(_picture(block, 1 + sum(isinstance(part, Picture) for part in parts)))
+        except CcoxError as error:
+            reason = (
+                f"A figure was left out ({block.caption.partition('. ')[0].rstrip('.')}): {error}"
+            )
+            warn(reason)
+            parts.append(Prose("", [reason]))
+    return [*parts, Prose("Methods", [*filter(None, methods.split("\n\n")), _versions()])]
+
+
+def _picture(block: Figure, number: int) -> Picture:
+    token = OFF_SCREEN.set(True)
+    try:
+        figure = np.ravel(block.draw())[0].figure
+    finally:
+        OFF_SCREEN.reset(token)
+    out = io.BytesIO()
+    try:
+        figure.savefig(out, format="png", dpi=_DOTS_PER_INCH, facecolor="white")
+    finally:
+        if figure.canvas.manager is not None:
+            import matplotlib.pyplot as plt
+
+            plt.close(figure)
+    return Picture(f"Figure {number}. {block.caption}", out.getvalue(), *figure.get_size_inches())
+
+
+def _versions() -> str:
+    from importlib import import_module
+
+    libraries = ("numpy", "scipy", "pandas", "formulaic", "statsmodels", "matplotlib")
+    own, *others = (f"{name} {import_module(name).__version__}" for name in ("ccox", *libraries))
+    return (
+        f"This report was made by {own} on Python {platform.python_version()}, with "
+        f"{listing(others, len(others))}."
+    )

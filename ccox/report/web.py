@@ -1,0 +1,111 @@
+"""A report as HTML: a fragment for a notebook, or a page that needs no other file."""
+
+import base64
+import html
+import re
+from collections.abc import Sequence
+
+from ccox.report.document import Cell, Heading, Number, Prose, Quantity, Table, printable, text_of
+from ccox.report.pictures import Part, Picture
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, "Segoe UI", Helvetica, Arial, sans-serif; color: #1a1a1a;
+       background: #fff; max-width: 52em; margin: 2.5em auto; padding: 0 1.25em }
+h1 { font-size: 1.6em; line-height: 1.25 }
+h2 { font-size: 1.15em; margin: 1.8em 0 0.4em }
+p, li, figcaption { overflow-wrap: break-word }
+li { margin-bottom: 0.4em }
+table { font-size: 0.93em; font-variant-numeric: tabular-nums;
+        border-top: 2px solid; border-bottom: 2px solid }
+.table { margin-top: 1.6em }
+.facts { border: none }
+.caption { font-weight: 600; margin: 1.6em 0 -1.2em }
+.footnote { margin-top: -0.6em; color: #444 }
+figure { margin: 2em 0 }
+img { max-width: 100%; height: auto }
+figcaption { font-size: 0.9em; color: #444; margin-top: 0.4em }
+@media print { body { font-size: 10pt; margin: 0 } figure, tr { break-inside: avoid } }
+"""
+_PIXELS_PER_INCH = 100
+
+
+def _text(text: str) -> str:
+    """Escaped, and with no line allowed to end inside a number such as 2e-27."""
+    escaped = "<br>".join(html.escape(printable(line)) for line in text.split("\n"))
+    return re.sub(r"\d[\d.]*e-\d+", r'<span style="white-space:nowrap">\g<0></span>', escaped)
+
+
+def as_html(title: str, parts: Sequence[Part], heading: str = "<p><strong>{}</strong></p>") -> str:
+    # The classes keep MathJax from reading dollar signs in names as mathematics.
+    lines = ['<div class="ccox tex2jax_ignore mathjax_ignore" style="max-width:52em">']
+    lines += [heading.format(_text(title))] if title else []
+    for part in parts:
+        if isinstance(part, Prose):
+            lines += [heading.format(_text(part.heading))] if part.heading else []
+            tag = "li" if part.listed else "p"
+            items = "\n".join(f"<{tag}>{_text(text)}</{tag}>" for text in part.paragraphs)
+            lines.append(f"<ol>\n{items}\n</ol>" if part.listed else items)
+        else:
+            lines.append(_table(part) if isinstance(part, Table) else _figure(part))
+    return "\n".join([*lines, "</div>"])
+
+
+def as_page(title: str, parts: Sequence[Part]) -> bytes:
+    lines = [
+        "<!DOCTYPE html>",
+        '<html lang="en">',
+        "<head>",
+        '<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{html.escape(printable(title))}</title>",
+        f"<style>{_STYLE}</style>",
+        "</head>",
+        "<body>",
+        f"<h1>{_text(title)}</h1>",
+        as_html("", parts, "<h2>{}</h2>"),
+        "</body>",
+        "</html>\n",
+    ]
+    return "\n".join(lines).encode()
+
+
+def _figure(picture: Picture) -> str:
+    width, height = (round(size * _PIXELS_PER_INCH) for size in (picture.width, picture.height))
+    return (
+        f'<figure><img alt="{html.escape(printable(picture.caption))}" width="{width}" '
+        f'height="{height}" src="data:image/png;base64,{base64.b64encode(picture.png).decode()}">'
+        f"\n<figcaption>{_text(picture.caption)}</figcaption></figure>"
+    )
+
+
+def _cell(cell: Cell, tag: str, side: str) -> str:
+    text = text_of(cell)
+    style = f"padding:0.2em 0.7em;vertical-align:top;text-align:{side}"
+    if isinstance(cell, Number | Quantity):
+        return f'<{tag} style="{style};white-space:nowrap">{html.escape(text)}</{tag}>'
+    style += ";padding-left:1.8em" * text.startswith("  ")
+    style += ";font-weight:bold" * isinstance(cell, Heading)
+    return f'<{tag} style="{style}">{_text(text.removeprefix("  "))}</{tag}>'
+
+
+def _table(table: Table) -> str:
+    sides = table.sides
+
+    def row(cells: Sequence[Cell], first: str, rest: str) -> str:
+        return f"<tr>{''.join(map(_cell, cells, [first] + [rest] * len(cells), sides))}</tr>"
+
+    lines = [f'<p class="caption">{_text(table.caption)}</p>'] if table.caption else []
+    # A table too wide for the window scrolls, where it would otherwise break its numbers.
+    lines += [
+        '<div class="table" style="overflow-x:auto">',
+        f'<table class="{"numbers" if table.header else "facts"}" '
+        'style="border-collapse:collapse;margin:0 0 1em 0;table-layout:auto">',
+    ]
+    if table.header:
+        header = row(table.header, "th", "th")
+        lines.append(f'<thead style="border-bottom:1px solid">{header}</thead>')
+    body = [row(cells, "td" if table.header else "th", "td") for cells in table.rows]
+    lines += ["<tbody>", *body, "</tbody></table></div>"]
+    if table.footnote:
+        lines.append(f'<p class="footnote"><small>{_text(table.footnote)}</small></p>')
+    return "\n".join(lines)

@@ -1,0 +1,165 @@
+"""A report as a Word file. Everything goes in as a run of text, so nothing is read as markup."""
+
+import datetime
+import io
+from collections.abc import Sequence
+from typing import Any
+
+from ccox.errors import CcoxError
+from ccox.report.document import Heading, Prose, Table, printable, text_of
+from ccox.report.pictures import Part, Picture
+
+#: In inches: the width of the text on A4, which also fits US Letter; and the tallest figure.
+_WIDTH, _TALLEST = 6.5, 8.2
+#: A generous width for a character, as a share of the font's size; a cell's margins, in inches.
+_CHARACTER, _MARGINS = 0.58, 0.17
+_FONT = "Arial"
+
+
+def as_document(title: str, parts: Sequence[Part]) -> bytes:
+    try:
+        import docx
+    except ImportError:
+        raise CcoxError(
+            "Writing a Word file needs python-docx. Run `python -m pip install python-docx`, or "
+            "save the report as .html."
+        ) from None
+    document = docx.Document()
+    _set_up(document, title)
+    document.add_heading(_lines(title), 1)
+    for part in parts:
+        if isinstance(part, Table):
+            _table(document, part)
+        elif isinstance(part, Picture):
+            _picture(document, part)
+        else:
+            _prose(document, part)
+    out = io.BytesIO()
+    document.save(out)
+    return out.getvalue()
+
+
+def _lines(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
+
+
+def _set_up(document: Any, title: str) -> None:
+    from docx.enum.style import WD_STYLE_TYPE
+    from docx.shared import Inches, Mm, Pt, RGBColor
+
+    page, about = document.sections[0], document.core_properties
+    page.page_width, page.page_height = Mm(210), Mm(297)
+    page.left_margin = page.right_margin = (page.page_width - Inches(_WIDTH)) // 2
+    about.title, about.author, about.comments = printable(title)[:255], "", ""
+    about.created = about.modified = datetime.datetime.now(datetime.UTC)
+    document.styles.add_style("Cell", WD_STYLE_TYPE.PARAGRAPH).base_style = document.styles[
+        "Normal"
+    ]
+    for name, size, before, after in (
+        ("Normal", 10, 0, 6),
+        ("Heading 1", 16, 0, 10),
+        ("Heading 2", 12, 14, 4),
+        ("Caption", 9, 4, 10),
+        ("Cell", 9, 1.5, 1.5),
+    ):
+        style = document.styles[name]
+        for fonts in style.element.xpath("w:rPr/w:rFonts"):  # the theme's font would win
+            fonts.getparent().remove(fonts)
+        style.font.name, style.font.size, style.font.color.rgb = _FONT, Pt(size), RGBColor(0, 0, 0)
+        style.font.bold = name.startswith("Heading")
+        spacing = style.paragraph_format
+        spacing.space_before, spacing.space_after = Pt(before), Pt(after)
+        spacing.line_spacing = 1.1 if name == "Normal" else 1.0
+
+
+def _prose(document: Any, prose: Prose) -> None:
+    from docx.shared import Inches
+
+    if prose.heading:
+        document.add_heading(_lines(prose.heading), 2)
+    for number, text in enumerate(prose.paragraphs, 1):
+        paragraph = document.add_paragraph(f"{number}.\t" * prose.listed + _lines(text))
+        if prose.listed:
+            paragraph.paragraph_format.left_indent = Inches(0.3)
+            paragraph.paragraph_format.first_line_indent = Inches(-0.3)
+
+
+def _picture(document: Any, picture: Picture) -> None:
+    from docx.shared import Inches, Pt
+
+    scale = min(1, _WIDTH / picture.width, _TALLEST / picture.height)
+    paragraph = document.add_paragraph()
+    shape = paragraph.add_run().add_picture(io.BytesIO(picture.png), Inches(scale * picture.width))
+    shape._inline.docPr.set("descr", printable(picture.caption))
+    paragraph.paragraph_format.keep_with_next = True
+    paragraph.paragraph_format.space_before = Pt(10)
+    document.add_paragraph(_lines(picture.caption), "Caption")
+
+
+def _measure(table: Table) -> tuple[float, list[float]]:
+    """The largest font, in points, at which no number breaks, and the columns' widths then."""
+    columns = [list(map(text_of, column)) for column in zip(*table.rows, strict=True)]
+    least, most = [], []
+    for header, cells, side in zip(
+        table.header or [""] * len(columns), columns, table.sides, strict=True
+    ):
+        longest = max(map(len, cells))
+        word = max(map(len, header.split()), default=0)
+        least.append(max(word + 1, longest if side == "right" else min(longest + 1, 18)))
+        most.append(max(len(header), longest) + 1)
+    room = max(_WIDTH - _MARGINS * len(columns), 1)
+    size = max(5, min(9, int(2 * 72 * room / (_CHARACTER * sum(least))) / 2))
+    unit = _CHARACTER * size / 72
+    spare = max(0, room - unit * sum(least)) / (unit * (sum(most) - sum(least)) or 1)
+    return size, [
+        _MARGINS + unit * (low + min(1, spare) * (high - low))
+        for low, high in zip(least, most, strict=True)
+    ]
+
+
+def _rule(cell: Any, edges: dict[str, int]) -> None:
+    """Rule some edges of a cell, with widths in eighths of a point."""
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+
+    borders = OxmlElement("w:tcBorders")
+    for edge, width in edges.items():
+        borders.append(OxmlElement(f"w:{edge}", {qn("w:val"): "single", qn("w:sz"): str(width)}))
+    cell._tc.get_or_add_tcPr().append(borders)
+
+
+def _table(document: Any, table: Table) -> None:
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
+    from docx.oxml import OxmlElement
+    from docx.shared import Inches, Pt
+
+    if table.caption:
+        caption = document.add_paragraph()
+        caption.add_run(_lines(table.caption)).bold = True
+        caption.paragraph_format.keep_with_next = True
+    (size, widths), sides = _measure(table), table.sides
+    rows = [table.header, *table.rows] if table.header else table.rows
+    grid, style = document.add_table(len(rows), len(widths)), document.styles["Cell"].style_id
+    grid.autofit = False
+    for column, width in zip(grid.columns, widths, strict=True):
+        column.width = Inches(width)
+    for k, (row, cells) in enumerate(zip(grid.rows, rows, strict=True)):
+        is_header, is_last = bool(table.header) and k == 0, k == len(rows) - 1
+        for mark in ["w:cantSplit"] + ["w:tblHeader"] * is_header:
+            row._tr.get_or_add_trPr().append(OxmlElement(mark))
+        for j, (place, cell) in enumerate(zip(row.cells, cells, strict=True)):
+            place.width, paragraph, text = Inches(widths[j]), place.paragraphs[0], text_of(cell)
+            paragraph._p.style = style  # by its id: looking a name up is slow
+            run = paragraph.add_run(_lines(text.removeprefix("  ")))
+            run.font.size = Pt(size)
+            run.bold = is_header or isinstance(cell, Heading) or (j == 0 and not table.header)
+            layout = paragraph.paragraph_format
+            layout.keep_with_next = len(rows) <= 30 and (not is_last or bool(table.footnote))
+            if text.startswith("  "):
+                layout.left_indent = Inches(0.14)
+            if sides[j] == "right":
+                layout.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+            if is_header or (is_last and table.header):
+                _rule(place, {"top": 8, "bottom": 4} if is_header else {"bottom": 8})
+    # Two tables with no paragraph between them would be joined into one.
+    document.add_paragraph(_lines(table.footnote), "Caption" if table.footnote else "Cell")

@@ -1,0 +1,98 @@
+"""Saved reports."""
+
+import base64
+import pickle
+import re
+import subprocess
+import sys
+
+import docx
+import matplotlib.pyplot as plt
+import pytest
+
+from ccox import CcoxError, CcoxWarning, __version__
+from ccox.report.document import Figure, Heading, Prose, Quantity, Table, p_value
+from ccox.report.style import panels
+from ccox.report.summary import Report
+from tests.support import COLON, ROOT
+
+AWKWARD = '<script>x</script> & "{0}" $a$ é\x07'
+CLEAN = AWKWARD.replace("\x07", " ")
+
+
+def small_plot():
+    return panels(None, 2, (1, 1))
+
+
+def report(draw=small_plot):
+    rows = [[Heading(AWKWARD), "", ""], ["  b", Quantity("1.00 (0.50–2.00)"), p_value(2e-27)]]
+    blocks = [
+        Table(rows, [AWKWARD, "HR", "p"], AWKWARD, AWKWARD),
+        Figure(AWKWARD, draw),
+        Prose(AWKWARD, [AWKWARD], listed=True),
+    ]
+    return Report(AWKWARD, blocks, methods=lambda: "We did this.")
+
+
+def test_a_page_needs_no_other_file_and_text_stays_text(tmp_path):
+    report().save(tmp_path / "r.HTML")
+    page = (tmp_path / "r.HTML").read_text("utf-8")
+    (source,) = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
+    assert "<script" not in page and page.count("&lt;script&gt;x&lt;/script&gt; &amp;") == 10
+    assert "We did this." in page and f"ccox {__version__}" in page and "Figure 1." in page
+    assert 'nowrap">2.0e-27<' in page and 'nowrap">1.00 (0.50–2.00)<' in page
+    assert not plt.get_fignums()
+
+
+def test_a_word_file_has_the_tables_figures_and_methods(tmp_path):
+    report().save(tmp_path / "r.docx")
+    document = docx.Document(tmp_path / "r.docx")
+    assert [[cell.text for cell in row.cells] for row in document.tables[0].rows] == [
+        [CLEAN, "HR", "p"],
+        [CLEAN, "", ""],
+        ["b", "1.00 (0.50–2.00)", "2.0e-27"],
+    ]
+    texts = [paragraph.text for paragraph in document.paragraphs]
+    assert texts[0] == CLEAN and f"Figure 1. {CLEAN}" in texts and "We did this." in texts
+    assert len(document.inline_shapes) == 1 and f"ccox {__version__}" in texts[-1]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "form"), [("tex", "latex"), ("md", "markdown"), ("csv", "csv"), ("txt", "text")]
+)
+def test_other_files_are_what_is_printed_and_draw_nothing(tmp_path, suffix, form):
+    made = report(lambda: pytest.fail("drawn"))
+    made.save(tmp_path / f"r.{suffix}")
+    saved = (tmp_path / f"r.{suffix}").read_text("utf-8-sig")
+    assert saved.strip() == getattr(made, f"as_{form}")().strip()
+
+
+def test_an_unknown_suffix_is_refused(tmp_path):
+    with pytest.raises(CcoxError, match=r"r\.pdf.*\.docx"):
+        report().save(tmp_path / "r.pdf")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_figure_that_fails_leaves_its_reason(tmp_path):
+    def draw():
+        raise CcoxError("No rows.")
+
+    with pytest.warns(CcoxWarning, match="left out.*No rows"):
+        report(draw).save(tmp_path / "r.html")
+    assert "No rows." in (tmp_path / "r.html").read_text("utf-8")
+
+
+def test_a_report_pickles():
+    assert pickle.loads(pickle.dumps(report(lambda: None))).as_html() == report().as_html()
+
+
+def test_printing_loads_no_drawing_library():
+    code = (
+        f"import sys, ccox; fit = ccox.ccox({COLON!r}, ccox.load_colon()); str(fit); "
+        "fit._repr_html_(); print(*sys.modules)"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, check=True
+    )
+    assert not {"matplotlib", "docx", "lxml"} & set(run.stdout.split())
