@@ -10,7 +10,8 @@ from ccox.errors import CcoxError, check_choice, suggest, users_frame
 from ccox.estimators.table import ESTIMATORS, takes_option
 from ccox.formula.build import RowOptions
 
-MODEL = tuple(field.name for field in fields(Options))
+#: The fields of `Options` that users can type.
+MODEL = ("estimator", "ties", "curve", "given", "tail", "max_support")
 ROWS = tuple(field.name for field in fields(RowOptions))
 RESAMPLING = ("reps", "seed", "n_jobs")
 FIT = ("start_params", "maxiter", "cov_type", "progress", *RESAMPLING)

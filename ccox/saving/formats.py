@@ -1,8 +1,8 @@
 """The saved form of a fit: one versioned dict of plain data.
 
 The keys written here are the format, and are spelt out so that renaming a field in the code
-cannot change it unnoticed. To change it, raise `FORMAT` and convert older states in
-`_check_format`. tests/fixtures keeps a file of every format.
+cannot change it unnoticed. To change it, raise `FORMAT`, and give each new key a default for the
+files that lack it. tests/fixtures keeps a file of every format.
 """
 
 import os
@@ -21,11 +21,11 @@ from ccox.likelihood.newton import Solution
 from ccox.saving.dataset import dump_dataset, load_dataset
 from ccox.saving.plain import State, dump_fields, load_fields
 
-FORMAT = 1
+FORMAT = 2
 T = TypeVar("T")
 
 _KEYS: dict[type, tuple[str, ...]] = {
-    Options: ("estimator", "ties", "curve", "given", "tail", "max_support"),
+    Options: ("estimator", "ties", "curve", "given", "tail", "max_support", "auto"),
     Solution: ("params", "loglik", "information", "iterations", "trouble", "nuisance"),
     Covariance: ("matrix", "kind", "description", "notes"),
     Record: ("title", "facts", "tests", "null_loglik"),
@@ -33,7 +33,7 @@ _KEYS: dict[type, tuple[str, ...]] = {
 
 
 def _dump(item: Any) -> State:
-    return dump_fields(item, _KEYS[type(item)])
+    return dump_fields(item, tuple(key for key in _KEYS[type(item)] if hasattr(item, key)))
 
 
 def _load(kind: type[T], state: State) -> T:
@@ -41,7 +41,7 @@ def _load(kind: type[T], state: State) -> T:
 
 
 def _check_format(state: State) -> None:
-    if state.get("format") != FORMAT:
+    if state.get("format") not in range(1, FORMAT + 1):
         raise CcoxError(
             f"This fit was saved in format {state.get('format')} by ccox {state.get('version')}, "
             f"and ccox {__version__} reads formats up to {FORMAT}. Upgrade ccox to open it."
