@@ -67,11 +67,11 @@ class RelativeRisk:
         functions = self.source.max(initial=-1) + 1 if reference is None else len(reference)
         self._uses = np.arange(functions)[:, None] == self.source
         self._offset = None if predictors.offset is None else predictors.offset[rows]
-        self.centre: Array = self._gradient.sum(axis=1) / len(rows) if like is None else like.centre
+        self.centre: Array = _typical(self._gradient) if like is None else like.centre
         self.mean_offset: float = 0.0
         self._gradient -= self.centre[:, None]
         if self._offset is not None:
-            self.mean_offset = self._offset.mean() if like is None else like.mean_offset
+            self.mean_offset = float(_typical(self._offset)) if like is None else like.mean_offset
             self._offset -= self.mean_offset
         self._base = self._varying_part()
 
@@ -131,6 +131,12 @@ class RelativeRisk:
     def _by_function(self) -> list[tuple[Array, Array]]:
         """The columns that use each basis function, and their loadings."""
         return [(self.varying[uses], self.loadings[uses]) for uses in self._uses]
+
+
+def _typical(values: Array) -> Array:
+    """The median of a few columns. A mean would follow a wild value, and cost the rest digits."""
+    few = np.sort(values[..., :: 1 + values.shape[-1] // 32])
+    return few[..., few.shape[-1] // 2]
 
 
 def _basis_at(columns: Columns, values: Array, reference: Array | None) -> Array:

@@ -1,7 +1,7 @@
 """Fit the partial likelihood for any model of the rows' relative risks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ccox.errors import CcoxError
 from ccox.likelihood import newton
 from ccox.likelihood.partial import Evaluation, Hazard, Moments, evaluate
 from ccox.likelihood.risksets import RiskSets
+from ccox.likelihood.wild import describe_wild_failure, wild_values
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,18 @@ class CoxLikelihood:
 
     def maximise(self, start: Array | None = None, maxiter: int | None = None) -> newton.Solution:
         """Maximise from zero, or from `start` if the likelihood is higher there."""
+        try:
+            solution = self._climb(start, maxiter)
+        except CcoxError:
+            past = self._past_wild_values(np.zeros(len(self.names)), maxiter)
+            if past is None:
+                raise
+            return past
+        if solution.trouble and solution.iterations != maxiter:
+            return self._past_wild_values(solution.params, maxiter) or solution
+        return solution
+
+    def _climb(self, start: Array | None, maxiter: int | None) -> newton.Solution:
         current = self.evaluate(np.zeros(len(self.names)))
         newton.check_rank(current, self.names)
         reference = current.fisher
@@ -36,6 +49,45 @@ class CoxLikelihood:
             if current.loglik < given.loglik < np.inf:
                 current = given
         return newton.maximise(self.evaluate, current, reference, self._events, self.names, maxiter)
+
+    def _past_wild_values(self, reached: Array, maxiter: int | None) -> newton.Solution | None:
+        """Try again, by way of a fit without any wild values. None if they are not the trouble.
+
+        One such value can hold nearly all of the information at zero. As its row's term levels
+        off, that information goes, just as it does on the way to an infinite coefficient.
+        """
+        zero = np.zeros(len(self.names))
+        found = [wild_values(column) for column in self.moments(zero).gradient]
+        if not any(map(len, found)):
+            return None
+        tame = np.ones(len(self.sets), dtype=bool)
+        tame[np.concatenate(found)] = False
+
+        def tamed(params: Array) -> Moments:
+            log_risk, gradient, bend = self.moments(params)
+            return Moments(
+                np.where(tame, log_risk, 0),
+                np.where(tame, gradient, 0),
+                None if bend is None else lambda weights: bend(weights * tame),
+            )
+
+        rest = replace(self, moments=tamed)
+        try:
+            guess = rest._climb(None, maxiter)
+        except CcoxError:
+            return None
+        starts = self.evaluate(reached), self.evaluate(guess.params)
+        current = starts[starts[0].loglik < starts[1].loglik < np.inf]
+        reference = rest.evaluate(zero).fisher
+        solution = newton.maximise(
+            self.evaluate, current, reference, self._events, self.names, maxiter
+        )
+        if guess.trouble:
+            return replace(solution, trouble=guess.trouble)
+        if solution.trouble:
+            columns = [name for name, rows in zip(self.names, found, strict=True) if len(rows)]
+            return replace(solution, trouble=describe_wild_failure(columns))
+        return solution
 
     def refine(self, guess: Array, tolerance: float) -> newton.Solution | None:
         """Maximise from close to the answer; None if anything at all goes wrong."""

@@ -112,8 +112,9 @@ def maximise(
         # Steps shrink fast near a peak, and stay level on the way to infinity. That tells the
         # two apart even when an outlier has inflated `reference`.
         closing = 4 * length < previous
-        size = 100 * step.dot(current.score) if closing else length
-        if concave and min(size, length) <= tolerance**2 * events:
+        gain = step.dot(current.score)
+        size = min(100 * gain, length) if closing else length
+        if concave and max(size, gain) <= tolerance**2 * events:
             return Solution(current.params + step, current.loglik, current.information, iteration)
         infinite = not closing and has_collapsed(step, current.score, reference, events)
         better = None

@@ -11,6 +11,9 @@ import numpy as np
 
 from ccox.core.arrays import Array, gram
 from ccox.likelihood.risksets import RiskSets
+from ccox.likelihood.wild import GAP, Tiers
+
+_TINY = np.exp(-1.5 * GAP)
 
 
 class Moments(NamedTuple):
@@ -48,6 +51,7 @@ class Hazard:
     """The baseline hazard that goes with given relative risks, and sums that depend on it.
 
     Risks are held as exp(log_risk − shift), so `increments` is exp(shift) times the hazard.
+    Risks too far apart for that are brought together in `tiers`.
 
     Efron's method splits a tie of d events into d terms, the l-th with a share f = l/d of
     the tied rows removed from the total S. With ρ the ratio of S to what is left, each sum
@@ -55,21 +59,45 @@ class Hazard:
     """
 
     def __init__(self, sets: RiskSets, log_risk: Array) -> None:
-        self.sets = sets
+        self.sets, self.tiers = sets, None
         self.shift = float(log_risk.max())
-        self.risk = log_risk - self.shift
-        self.loglik = float(sets.event_weights @ self.risk)
-        np.exp(self.risk, out=self.risk)
-        self.weighted = self.risk if sets.weights is None else self.risk * sets.weights
-        self.total = sets.sum_at_risk(self.weighted)
-        self.loglik -= float(sets.deaths @ np.log(self.total))
+        self._weigh(log_risk - self.shift)
+        if self._total.min() < _TINY and (tiers := Tiers.find(log_risk)):
+            self.tiers, self.shift = tiers, float(tiers.drop[tiers.main])
+            self._weigh(log_risk - tiers.drop[tiers.of_row])
+            self.loglik += float(self.across_tiers(tiers.drop))
+        self.loglik -= float(sets.deaths.dot(np.log(self._total)))
         if sets.efron:
             share, weight = sets.efron_terms
-            dying = sets.sum_events(self.weighted[sets.events]) / self.total
+            dying = sets.sum_events(self.weighted[sets.events]) / self._total
             self._ratio = 1 / (1 - share * dying[sets.event_slot])
             self.loglik += float(weight @ np.log(self._ratio))
-        #: (k,) the jump of the cumulative hazard at each slot.
-        self.increments = self._tie_sum(0, 1) / self.total
+        self._increments = self._tie_sum(0, 1) / self._total
+        #: (k,) each risk set's total, and the jump of the cumulative hazard there.
+        self.total, self.increments = self._total, self._increments
+        if self.tiers:
+            with np.errstate(over="ignore"):
+                lost = self.tiers.drop[self.tiers.of_total(self._total)] - self.shift
+                self.total = self._total * np.exp(lost)
+                self.increments = self._increments * np.exp(-lost)
+
+    def _weigh(self, log_risk: Array) -> None:
+        """Take up log risks that are safe to exponentiate, overwriting them."""
+        sets = self.sets
+        self.loglik = float(sets.event_weights.dot(log_risk))
+        self.risk = np.exp(log_risk, out=log_risk)
+        self.weighted = self.risk if sets.weights is None else self.risk * sets.weights
+        self._total = sets.sum_at_risk(self.weighted)
+
+    def across_tiers(self, values: Array, multiplier: Array | None = None) -> Array:
+        """Sum over events: `values` (..., t) at its own tier, less that at its risk set's."""
+        sets, tiers = self.sets, self.tiers
+        assert tiers is not None
+        own, top = tiers.of_row[sets.events], tiers.of_total(self._total)[sets.event_slot]
+        weights = sets.event_weights[sets.events]
+        if multiplier is not None:
+            weights = weights * multiplier[sets.event_slot]
+        return (values[..., own] - values[..., top]) @ weights
 
     def _tie_sum(self, share_power: int, ratio_power: int) -> Array:
         if not self.sets.efron:
@@ -84,21 +112,21 @@ class Hazard:
     def expected(self, multiplier: Array | None = None) -> Array:
         """(n,) each row's expected number of events, with slot k counted `multiplier[k]` times."""
         sets = self.sets
-        result = sets.sum_follow_up(_times(self.increments, multiplier))
+        result = sets.sum_follow_up(_times(self._increments, multiplier))
         if sets.efron:
-            relief = _times(self._tie_sum(1, 1) / self.total, multiplier)
+            relief = _times(self._tie_sum(1, 1) / self._total, multiplier)
             result[sets.events] -= relief[sets.event_slot]
         return result * self.risk
 
     def means(self, gradient: Array) -> Array:
         """(p, k) the risk-weighted mean of `gradient` in each risk set."""
         parts = self.sets.sum_at_risk_in_blocks(gradient, self.weighted)
-        return np.concatenate([sums for _, sums in parts], axis=1) / self.total
+        return np.concatenate([sums for _, sums in parts], axis=1) / self._total
 
     def _dying(self, gradient: Array) -> Array:
         """(p, k) the part of `means` that comes from the slot's own events."""
         events = self.sets.events
-        return self.sets.sum_events(gradient[:, events] * self.weighted[events]) / self.total
+        return self.sets.sum_events(gradient[:, events] * self.weighted[events]) / self._total
 
     def tie_means(self, gradient: Array, share_power: int, ratio_power: int) -> Array:
         """(p, k) Σ f^a ρ^(b−1) times the mean of `gradient` over the terms of each tie."""
@@ -116,7 +144,7 @@ class Hazard:
             cross = dying * _times(self._tie_sum(1, 2), multiplier)
             result += gram(dying, _times(self._tie_sum(2, 2), multiplier))
         for slots, means in self.sets.sum_at_risk_in_blocks(gradient, self.weighted):
-            means /= self.total[slots]
+            means /= self._total[slots]
             result += np.dot(means * weights[slots], means.T)
             if self.sets.efron:
                 mixed = cross[:, slots] @ means.T
@@ -139,12 +167,18 @@ def evaluate(
         residual = residual.copy()
         residual[sets.events] *= multiplier[sets.event_slot]
     residual = residual - expected
+    score: Array | float = 0.0
+    if tiers := hazard.tiers:
+        # The information is a variance within tiers, and a remote tier's squares would swamp it.
+        centres = gradient[:, tiers.member]
+        centres[:, tiers.main] = 0
+        gradient = gradient - centres[:, tiers.of_row]
+        score = hazard.across_tiers(centres, multiplier)
+    score = score + gradient.dot(residual)
     gross = gram(gradient, expected)
     fisher = gross - hazard.squared_means(gradient, multiplier)
     information = fisher if moments.curvature is None else fisher - moments.curvature(residual)
-    return Evaluation(
-        params, hazard.loglik, gradient @ residual, information, fisher, gross.diagonal()
-    )
+    return Evaluation(params, hazard.loglik, score, information, fisher, gross.diagonal())
 
 
 def schoenfeld_residuals(hazard: Hazard, gradient: Array) -> Array:
@@ -157,10 +191,10 @@ def schoenfeld_residuals(hazard: Hazard, gradient: Array) -> Array:
 def score_residuals(hazard: Hazard, gradient: Array) -> Array:
     """(p, n) each row's share of the score, before its case weight."""
     sets = hazard.sets
-    drift = hazard.tie_means(gradient, 0, 2) / hazard.total
+    drift = hazard.tie_means(gradient, 0, 2) / hazard._total
     result = np.array([sets.sum_follow_up(row) for row in drift]).reshape(gradient.shape)
     if sets.efron:
-        relief = hazard.tie_means(gradient, 1, 2) / hazard.total
+        relief = hazard.tie_means(gradient, 1, 2) / hazard._total
         result[:, sets.events] -= relief[:, sets.event_slot]
     result *= hazard.risk
     result -= gradient * hazard.expected()
