@@ -1,12 +1,18 @@
-"""Linear hypotheses about the coefficients, written with the terms' own names."""
+"""Linear hypotheses about the coefficients, written with the terms' own names.
 
+The grammar is statsmodels': linear expressions, joined by = into equations or chains of them,
+and by commas into lists. An expression alone is set to zero.
+"""
+
+import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby, pairwise, product
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
+import pandas as pd
 
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, suggest
@@ -15,32 +21,17 @@ from ccox.errors import CcoxError, suggest
 def parse_constraints(
     hypothesis: Any, names: Sequence[str], terms: Sequence[str]
 ) -> tuple[Array, Array]:
-    """R and q of the hypothesis R θ = q, from text, a dict, a matrix or an (R, q) pair.
-
-    Names hold commas, brackets and operators, so each is swapped for a plain word before
-    formulaic reads the text.
-    """
-    words = [f"_coef{k}_" for k in range(len(names))]
-    spec = hypothesis
-    if isinstance(spec, list | tuple) and spec and all(isinstance(part, str) for part in spec):
-        spec = ", ".join(spec)
-    if isinstance(spec, str):
-        spec = _replace_names(_expand_terms(spec, names, terms, words), names, words)
-    elif isinstance(spec, dict):
-        spec = {_replace_names(key, names, words): value for key, value in spec.items()}
+    """R and q of the hypothesis R θ = q, from text, a dict, a matrix or an (R, q) pair."""
     try:
-        constraints = LinearConstraints.from_spec(spec, words)
-        matrix = constraints.constraint_matrix.astype(float)
-        values = constraints.constraint_values.astype(float).ravel()
-    except (
-        FormulaicError,
-        ValueError,
-        TypeError,
-        LookupError,
-        RuntimeError,
-        SyntaxError,
-        ArithmeticError,
-    ) as error:
+        with np.errstate(all="ignore"):
+            matrix, values = _read(hypothesis, _Reader(names, terms))
+        if matrix.shape != (len(values), len(names)):
+            raise ValueError("wrong shape")
+        if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
+            raise ValueError("not finite")
+    except CcoxError:
+        raise
+    except (ValueError, TypeError, LookupError, SyntaxError, RecursionError) as error:
         raise CcoxError(
             f"The hypothesis {hypothesis!r} cannot be read. Write linear equations in the "
             f'coefficients\' names, as in "trt = 0, age = 0", or give a matrix with {len(names)} '
@@ -51,38 +42,139 @@ def parse_constraints(
     return matrix, values
 
 
-def _expand_terms(text: str, names: Sequence[str], terms: Sequence[str], words: list[str]) -> str:
-    """A factor's or spline's own name, set to zero, means each of its coefficients."""
-    for term in set(terms) - set(names):
-        each = ", ".join(word for word, own in zip(words, terms, strict=True) if own == term)
-        text = re.sub(rf"(^|,)\s*{_loosely(term)}\s*(==?\s*0\s*)?(?=,|$)", rf"\1 {each}", text)
-    return text
+def check_consistent(matrix: Array, values: Array) -> None:
+    """Refuse equations that cannot all hold. The columns should be on comparable scales."""
+    nearest = matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0]
+    if np.abs(nearest - values).max() > 1e-6 * np.abs(values).max():
+        raise CcoxError(
+            "The parts of this hypothesis contradict each other. Test them one at a time."
+        )
 
 
-def _replace_names(text: str, names: Sequence[str], words: list[str]) -> str:
-    for k in sorted(range(len(names)), key=lambda k: -len(names[k])):
-        text = text.replace(f"`{names[k]}`", f" {words[k]} ")
-        for pattern in (re.escape(names[k]), _loosely(names[k])):
-            if not _is_number(names[k]):
-                text = re.sub(rf"(?<![\w.]){pattern}(?![\w.(\[])", f" {words[k]} ", text)
-    text = re.sub(
-        r"(?<![\w.])[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), text
-    )
-    for part in re.findall(r"[^\W\d][\w.]*(?:\(.*?\)|\[.*?\])*", text):
-        if part not in words:
-            raise CcoxError(f"There is no coefficient `{part}`. {suggest(part, names)}")
-    # formulaic would read "= -1" and "* -1" as the operators "=-" and "*-".
-    text = re.sub(r"([*/+-])\s*-\s*([\w.]+)", r"\1 (-\2)", text.replace("==", "="))
-    return ",".join("=".join(f"({side})" for side in part.split("=")) for part in text.split(","))
+def _read(spec: Any, reader: "_Reader") -> tuple[Array, Array]:
+    if isinstance(spec, list | tuple | pd.Index | np.ndarray) and len(spec):
+        spec = ", ".join(spec) if all(isinstance(part, str) for part in spec) else spec
+    if isinstance(spec, str):
+        return reader.equations(spec)
+    if isinstance(spec, Mapping):
+        parts = []
+        for key, value in spec.items():
+            matrix, values = (
+                (np.eye(len(reader.names))[[int(key)]], np.zeros(1))
+                if isinstance(key, Integral)
+                else reader.equations(key)
+            )
+            parts.append((matrix, values + float(value)))
+        return np.vstack([m for m, _ in parts]), np.concatenate([v for _, v in parts])
+    if hasattr(spec, "coefs"):  # patsy's own
+        spec = spec.coefs, spec.constants
+    elif hasattr(spec, "constraint_matrix"):  # formulaic's and statsmodels'
+        spec = spec.constraint_matrix, spec.constraint_values
+    given, sides = spec if isinstance(spec, tuple) and len(spec) == 2 else (spec, 0)
+    matrix = np.atleast_2d(np.asarray(_in_order(given, reader.names), float))
+    return matrix, np.broadcast_to(np.ravel(np.asarray(sides, float)), len(matrix)).copy()
+
+
+def _in_order(matrix: Any, names: Sequence[str]) -> Any:
+    """A matrix whose columns are labelled with coefficients is matched by label."""
+    table = matrix.to_frame().T if isinstance(matrix, pd.Series) else matrix
+    if isinstance(table, pd.DataFrame) and set(table.columns) <= set(names):
+        return table.reindex(columns=list(names), fill_value=0)
+    return matrix
+
+
+class _Reader:
+    """Reads text. An expression is a vector: each coefficient's multiplier, then a constant.
+
+    Names hold commas, brackets and operators, so each is swapped for a plain word before Python
+    parses the text. Nothing is run.
+    """
+
+    def __init__(self, names: Sequence[str], terms: Sequence[str]) -> None:
+        self.names = names
+        units = np.eye(len(names), len(names) + 1)
+        meanings = {term: units[[own == term for own in terms]] for term in terms}
+        meanings |= {name: units[[k]] for k, name in enumerate(names)}
+        longest_first = sorted(meanings, key=lambda name: -len(_tokens(name)))
+        self._spelt = {f"_name{k}_": name for k, name in enumerate(longest_first)}
+        self._rows = {word: meanings[name] for word, name in self._spelt.items()}
+
+    def equations(self, text: str) -> tuple[Array, Array]:
+        tree = ast.parse(f"({self._plain(text)})", mode="eval").body
+        rows = np.array(list(self._equations(tree))).reshape(-1, len(self.names) + 1)
+        return rows[:, :-1], 0.0 - rows[:, -1]
+
+    def _plain(self, text: str) -> str:
+        for word, name in self._spelt.items():
+            text = text.replace(f"`{name}`", f" {word} ")
+        # A name spelt exactly wins over another that differs from it only in spacing.
+        for _, alike in groupby(self._spelt.items(), lambda item: len(_tokens(item[1]))):
+            for spell, (word, name) in product((re.escape, _loosely), alike):
+                if not name.replace(".", "", 1).isdigit():
+                    text = re.sub(rf"(?<![\w.]){spell(name)}(?![\w.(\[])", f" {word} ", text)
+        for part in re.findall(r"(?<![\w.])[^\W\d][\w.]*(?:\(.*?\)|\[.*?\])*", text):
+            if part not in self._spelt:
+                raise CcoxError(f"There is no coefficient `{part}`. {suggest(part, self.names)}")
+        if "#" in text:
+            raise ValueError("Python would skip the rest")
+        return re.sub("==?", "==", re.sub(r"(?<![\w.])0+(?=\d)", "", text))
+
+    def _equations(self, node: ast.expr) -> Iterator[Array]:
+        if isinstance(node, ast.Tuple):
+            for part in node.elts:
+                yield from self._equations(part)
+            return
+        sides = self._sides(node)
+        sides += [ast.Constant(0)] * (len(sides) == 1)
+        # A factor's or spline's own name, set to zero, means each of its coefficients.
+        to_zero = any(isinstance(side, ast.Constant) and side.value == 0 for side in sides)
+        if to_zero and any(map(self._is_whole_term, sides)):
+            for side in sides:
+                if isinstance(side, ast.Name):
+                    yield from self._rows[side.id]
+                elif (row := self._linear(side)).any():
+                    yield row
+        else:
+            yield from (left - right for left, right in pairwise(map(self._linear, sides)))
+
+    def _is_whole_term(self, node: ast.expr) -> bool:
+        return isinstance(node, ast.Name) and self._spelt[node.id] not in self.names
+
+    def _sides(self, node: ast.expr) -> list[ast.expr]:
+        if isinstance(node, ast.Compare) and all(isinstance(op, ast.Eq) for op in node.ops):
+            return [side for part in (node.left, *node.comparators) for side in self._sides(part)]
+        return [node]
+
+    def _linear(self, node: ast.expr) -> Array:
+        match node:
+            case ast.Name(word) if self._is_whole_term(node):
+                term = self._spelt[word]
+                raise CcoxError(
+                    f"There is no coefficient `{term}`: it is a term, which can only be set to "
+                    f"zero as a whole. {suggest(term, self.names)}"
+                )
+            case ast.Name(word):
+                return self._rows[word][0]
+            case ast.Constant(int() | float() as number):
+                return np.append(np.zeros(len(self.names)), float(number))
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return self._linear(operand) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp(first, operator, second):
+                left, right = self._linear(first), self._linear(second)
+                if isinstance(operator, ast.Add | ast.Sub):
+                    return left + right if isinstance(operator, ast.Add) else left - right
+                if isinstance(operator, ast.Mult | ast.Div) and not right[:-1].any():
+                    return left * right[-1] if isinstance(operator, ast.Mult) else left / right[-1]
+                if isinstance(operator, ast.Mult) and not left[:-1].any():
+                    return left[-1] * right
+        raise ValueError("not linear")
+
+
+def _tokens(name: str) -> list[str]:
+    return re.findall(r"\*\*|[\w.]+|\S", name)
 
 
 def _loosely(name: str) -> str:
     """A pattern for `name` with any spacing, either kind of quote, and ^ for **."""
     alike = {"**": r"(?:\*\*|\^)", "'": "['\"]"}
-    return r"\s*".join(
-        alike.get(token, re.escape(token)) for token in re.findall(r"\*\*|[\w.]+|\S", name)
-    )
-
-
-def _is_number(name: str) -> bool:
-    return name.replace(".", "", 1).isdigit()
+    return r"\s*".join(alike.get(token, re.escape(token)) for token in _tokens(name))
