@@ -9,23 +9,23 @@ import numpy as np
 import pandas as pd
 
 from ccox.core.arrays import Array
+from ccox.core.bounds import Bounds
 from ccox.core.design import Design
 from ccox.core.options import Options
-from ccox.covariate.table import CURVES
 from ccox.errors import CcoxError, check_choice
 from ccox.formula.checking import cautions, conversions
 from ccox.formula.checking.rows import Sieve
 from ccox.formula.checking.rowwise import pools_rows, training_values
-from ccox.formula.checking.subjects import identify_subjects
-from ccox.formula.encoder import Encoder, read_bounds
+from ccox.formula.checking.subjects import are_subjects, identify_subjects
+from ccox.formula.covariates import Reading, describe, read_covariate
+from ccox.formula.encoder import Encoder
 from ccox.formula.evaluating.columns import Table
 from ccox.formula.evaluating.factors import Grouping
 from ccox.formula.evaluating.scope import Scope
 from ccox.formula.evaluating.terms import Layout
+from ccox.formula.given import learn_given
 from ccox.formula.reading.expression import Expression, parse_expression, quote
 from ccox.formula.reading.syntax import Formula, RightSide, parse_given
-
-_MOST_CURVES = 100
 
 
 @dataclass(frozen=True)
@@ -61,52 +61,47 @@ def build(
     variables: Mapping[str, Any],
 ) -> Dataset:
     """Check and encode the rows that a model can use."""
-    check_choice("missing", rows.missing, ("drop", "raise"))
+    check_choice("missing", rows.missing, ("drop", "raise", "model"))
     table, right, outcome = Table(frame), formula.right, formula.outcome
+    keeps_missing = rows.missing == "model"
+    if keeps_missing and not right.covariates:
+        raise CcoxError(
+            'missing="model" keeps rows whose cens() value is missing, but the formula has no '
+            "cens() term. Remove missing, or mark the covariate with cens()."
+        )
     given = None if options.given is None else parse_given(options.given)
     extra, variables = _row_expressions(rows, table, variables)
-    subset = extra.pop("subset", None)
-    predictive = right.expressions + (given.factors if given else [])
-    used = [*outcome.expressions, *predictive, *filter(None, [right.cluster]), *extra.values()]
-    whole = Scope.gather([*used, *filter(None, [subset])], table, variables)
-
-    sieve = Sieve(whole, rows.missing == "raise")
-    if subset is not None:
-        _keep_subset(sieve, subset)
-    sieve.drop_missing(used, right.censored)
-    if "weights" in extra and len(sieve.scope):
-        weights = conversions.not_negative(
-            sieve.scope.evaluate(extra["weights"]), sieve.scope.examples, "a weight"
-        )
-        sieve.drop({"weight is zero": weights == 0}, missing=False)
-    whole.memory.states.clear()
-    while sieve.drop_undefined(used, right.censored):
-        whole.memory.states.clear()  # knots and centres come from the rows that stay
-    sieve.check_any_left()
+    whole, sieve = _choose_rows(formula, given, extra, rows.missing, table, variables)
     scope = sieve.scope
 
-    def one_two(flag: Expression) -> bool:
+    def one_two(flag: Expression | None) -> bool:
         # The whole column shows the coding even where the rows used are all censored.
-        return conversions.uses_one_two((whole if flag.bare else scope).evaluate(flag))
+        return flag is not None and conversions.uses_one_two(
+            (whole if flag.bare else scope).evaluate(flag)
+        )
 
     start, stop, event = _outcome(formula, scope, one_two(outcome.event))
-    censored = right.censored
-    flag_coding = censored is not None and censored.kind != "interval" and one_two(censored.second)
-    bounds = None if censored is None else read_bounds(censored, scope, flag_coding)
-    layout = Layout.learn(right, training_values(scope, bounds), scope)
+    read = [
+        read_covariate(c, scope, Reading(c.kind, one_two(c.flag)), keeps_missing)
+        for c in right.covariates
+    ]
+    each = [bounds for bounds, _ in read]
+    bounds = Bounds.together(each) if each else None
+    layout = Layout.learn(right, training_values(scope, right, each), scope)
     strata, codes = (
         Grouping.learn(list(map(scope.evaluate, right.strata))) if right.strata else (None, None)
     )
-    encoder = Encoder(
-        formula,
-        given,
-        scope.memory,
-        layout,
-        strata,
-        _given_coding(given, options, scope),
-        flag_coding,
+    cluster, subject = (
+        None if e is None else scope.evaluate(e).factorized[0]
+        for e in (right.cluster, extra.get("id"))
     )
-    scope.memory.pooled += [e.label for e in predictive if not e.censored and pools_rows(e, scope)]
+    by_cluster = given and bounds and subject is None and are_subjects(cluster, bounds)
+    coding, given_notes = learn_given(given, options, scope, cluster if by_cluster else subject)
+    readings = tuple(reading for _, reading in read)
+    encoder = Encoder(formula, given, scope.memory, layout, strata, coding, readings, keeps_missing)
+    scope.memory.pooled += dict.fromkeys(
+        e.label for e in encoder.expressions if not e.censored and pools_rows(e, scope)
+    )
     design = Design(
         encoder.columns(),
         encoder.predictors(scope, bounds, codes),
@@ -114,24 +109,48 @@ def build(
         event,
         scope.positions,
         start,
-        conversions.not_negative(scope.evaluate(extra["weights"]), scope.examples, "a weight")
-        if "weights" in extra
-        else None,
-        *(
-            None if e is None else scope.evaluate(e).factorized[0]
-            for e in (right.cluster, extra.get("id"))
-        ),
+        _weights(extra["weights"], scope) if "weights" in extra else None,
+        cluster,
+        subject,
     )
     design, notes = identify_subjects(design, scope.examples)
-    notes += cautions.readings(encoder, scope, one_two(outcome.event))
-    return Dataset(
-        design,
-        encoder,
-        frame.index,
-        sieve.dropped,
-        notes,
-        cautions.doubts(encoder, scope) + cautions.lost_censoring(encoder, design, sieve.dropped),
-    )
+    notes += cautions.readings(encoder, scope, one_two(outcome.event)) + given_notes
+    notes += [note for pair in zip(right.covariates, each, strict=True) for note in describe(*pair)]
+    doubts = cautions.doubts(encoder, scope) + cautions.nothing_censored(encoder, scope, each)
+    doubts += cautions.lost_censoring(encoder, design, each, sieve.dropped)
+    return Dataset(design, encoder, frame.index, sieve.dropped, notes, doubts)
+
+
+def _choose_rows(
+    formula: Formula,
+    given: RightSide | None,
+    extra: Mapping[str, Expression],
+    missing: str,
+    table: Table,
+    variables: Mapping[str, Any],
+) -> tuple[Scope, Sieve]:
+    """The whole table, and the sieve that holds the rows to use."""
+    right = formula.right
+    covariates = () if missing == "model" else right.covariates
+    others = [*right.plain, *(given.factors if given else []), *filter(None, [right.cluster])]
+    others += [expression for option, expression in extra.items() if option != "subset"]
+    outcome = formula.outcome.expressions
+    whole = Scope.gather([*outcome, *right.expressions, *others, *extra.values()], table, variables)
+    sieve = Sieve(whole, missing == "raise")
+    if "subset" in extra:
+        _keep_subset(sieve, extra["subset"])
+    sieve.drop_missing([*outcome, *(e for c in covariates for e in c.required), *others])
+    if "weights" in extra and len(sieve.scope):
+        sieve.drop({"weight is zero": _weights(extra["weights"], sieve.scope) == 0}, missing=False)
+    whole.memory.states.clear()
+    while sieve.drop_undefined([*outcome, *others], covariates):
+        whole.memory.states.clear()  # knots and centres come from the rows that stay
+    sieve.check_any_left()
+    return whole, sieve
+
+
+def _weights(expression: Expression, scope: Scope) -> Array:
+    return conversions.not_negative(scope.evaluate(expression), scope.examples, "a weight")
 
 
 def _row_expressions(
@@ -154,7 +173,7 @@ def _row_expressions(
 
 
 def _keep_subset(sieve: Sieve, subset: Expression) -> None:
-    sieve.drop_missing([subset], None)
+    sieve.drop_missing([subset])
     if len(sieve.scope):
         value = sieve.scope.evaluate(subset)
         if value.fields or not np.isin(np.asarray(value.data), (0, 1)).all():
@@ -181,20 +200,3 @@ def _outcome(formula: Formula, scope: Scope, one_two: bool) -> tuple[Array | Non
             f"({examples(start >= stop)}). Correct those rows, or leave them out with `subset`."
         )
     return start, stop, event
-
-
-def _given_coding(
-    given: RightSide | None, options: Options, scope: Scope
-) -> Layout | Grouping | None:
-    if given is None or options.curve is None:
-        return None
-    if CURVES[options.curve].regresses:
-        return Layout.learn(given, scope.evaluate, scope)
-    grouping = Grouping.learn(list(map(scope.evaluate, given.factors)))[0]
-    curves = grouping.combinations.shape[1]
-    if curves > _MOST_CURVES or (curves > 10 and 5 * curves > len(scope)):
-        raise CcoxError(
-            f'given="{options.given}" would need {curves:,} separate curves from {len(scope):,} '
-            'rows. For a continuous variable use curve="cox" or "weibull".'
-        )
-    return grouping

@@ -1,6 +1,6 @@
 """The recipe, learned from a fit's data, that turns any table into predictors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,12 +12,13 @@ from ccox.core.design import Columns, Predictors
 from ccox.errors import CcoxError, listing
 from ccox.formula.checking import conversions
 from ccox.formula.checking.rows import Sieve
+from ccox.formula.covariates import Reading, read_covariate
 from ccox.formula.evaluating.columns import Table
 from ccox.formula.evaluating.factors import Grouping
-from ccox.formula.evaluating.scope import Memory, Scope
+from ccox.formula.evaluating.scope import Memory, Scope, evaluate_at
 from ccox.formula.evaluating.terms import Layout
 from ccox.formula.reading.expression import Expression
-from ccox.formula.reading.syntax import Censored, Formula, RightSide
+from ccox.formula.reading.syntax import Formula, RightSide
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Encoder:
     """Levels, knots and codings as they were at the fit.
 
     `given_coding` is a `Layout` for a regression curve, and a `Grouping` for a curve per level.
-    `one_two` says that the flag of cens() was coded 1 and 2, which one new row cannot show.
+    `readings` has an entry for each censored covariate, and `keeps_missing` says that a row
+    stays when one of them is missing.
     """
 
     formula: Formula
@@ -34,21 +36,24 @@ class Encoder:
     layout: Layout
     strata: Grouping | None
     given_coding: Layout | Grouping | None
-    one_two: bool
+    readings: tuple[Reading, ...]
+    keeps_missing: bool = False
 
     @property
     def expressions(self) -> list[Expression]:
         return self.formula.right.expressions + (self.given.factors if self.given else [])
 
     def columns(self) -> Columns:
-        censored, given = self.formula.right.censored, self.given_coding
+        right, given = self.formula.right, self.given_coding
+        labels = tuple(censored.label for censored in right.covariates)
         return Columns(
             self.layout.names,
             tuple(self.layout.terms),
             self.layout.source,
-            partial(self.layout.basis, self.memory),
-            "" if censored is None else censored.label,
+            partial(self.layout.basis, right, self.memory),
+            listing(labels, len(labels)) if labels else "",
             given.names() if isinstance(given, Grouping) else (),
+            labels if len(labels) > 1 else (),
         )
 
     def predictors(
@@ -79,36 +84,29 @@ class Encoder:
                 "column, so it would mean something else for new data. Refit with center(), "
                 "scale() or fixed cut points, or compute it as a column."
             )
-        censored = self.formula.right.censored
+        right = self.formula.right
         sieve = Sieve(Scope.regather(self.expressions, Table(frame), self.memory))
-        sieve.drop_missing(self.expressions, censored)
-        sieve.drop_undefined(self.expressions, censored)
+        sieve.drop_incomplete(
+            right.plain + (self.given.factors if self.given else []),
+            () if self.keeps_missing else right.covariates,
+        )
         scope = sieve.scope
         if not len(scope):
             return None, sieve
-        if censored is not None and censored.kind != "interval":
-            conversions.check_same_coding(scope.evaluate(censored.second), self.one_two)
-        bounds = None if censored is None else read_bounds(censored, scope, self.one_two)
-        return self.predictors(scope, bounds), sieve
+        return self.predictors(scope, self._new_bounds(scope) if right.covariates else None), sieve
 
-
-def read_bounds(censored: Censored, scope: Scope, one_two: bool) -> Bounds:
-    first, second, examples = (
-        scope.evaluate(censored.first),
-        scope.evaluate(censored.second),
-        scope.examples,
-    )
-    if censored.kind != "interval":
-        observed = conversions.indicator(second, first, censored.label, examples, one_two)
-        return Bounds.from_flags(conversions.one_number(first, examples), observed, censored.kind)
-    lower, upper = (conversions.one_number(end, examples, infinite=True) for end in (first, second))
-    bounds = Bounds.from_intervals(
-        np.where(np.isfinite(lower), lower, -np.inf), np.where(np.isfinite(upper), upper, np.inf)
-    )
-    if (bounds.lower > bounds.upper).any():
-        raise CcoxError(
-            f"{censored.label}: `{first.label}` is above `{second.label}` "
-            f"({examples(bounds.lower > bounds.upper)}). Put the lower end first, and leave an "
-            "open end missing."
-        )
-    return bounds
+    def _new_bounds(self, scope: Scope) -> Bounds:
+        right, parts = self.formula.right, []
+        for censored, reading in zip(right.covariates, self.readings, strict=True):
+            if censored.flag is not None:
+                conversions.check_same_coding(scope.evaluate(censored.flag), reading.one_two)
+            if censored.kind == "data" and len(right.covariates) > 1:
+                reading = replace(reading, kind="interval")  # their model has both ends
+            parts.append(read_covariate(censored, scope, reading, self.keeps_missing)[0])
+        for factor in right.factors:
+            if factor.censored and factor.text in self.memory.states:
+                own = [parts[place] for place in right.places(factor)]
+                exact = np.all([part.exact for part in own], axis=0)
+                if exact.any():  # so that a spline can warn of values beyond its knots
+                    evaluate_at(self.memory, factor, [part.ends[0][exact] for part in own])
+        return Bounds.together(parts)

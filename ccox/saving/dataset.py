@@ -9,6 +9,7 @@ from ccox.core.bounds import Bounds
 from ccox.core.design import Design, Predictors
 from ccox.core.options import Options
 from ccox.formula.build import Dataset
+from ccox.formula.covariates import Reading
 from ccox.formula.encoder import Encoder
 from ccox.formula.evaluating.factors import Coding, Grouping
 from ccox.formula.evaluating.scope import Memory
@@ -25,6 +26,7 @@ _KEYS: dict[type, tuple[str, ...]] = {
     Layout: ("parts", "terms"),
     Coding: ("text", "names", "full", "reduced", "levels", "matrix"),
     Grouping: ("labels", "levels", "combinations"),
+    Reading: ("kind", "one_two", "mark"),
 }
 
 
@@ -57,18 +59,28 @@ def dump_dataset(dataset: Dataset) -> State:
         "strata": encoder.strata,
         "given": encoder.given_coding,
     }
-    return {key: _dump(part) for key, part in parts.items()} | {"one_two": encoder.one_two}
+    return {key: _dump(part) for key, part in parts.items()} | {
+        "one_two": any(reading.one_two for reading in encoder.readings),
+        "readings": list(map(_dump, encoder.readings)),
+        "keeps_missing": encoder.keeps_missing,
+    }
 
 
 def load_dataset(data: State, formula: str, options: Options) -> Dataset:
+    parsed = parse_formula(formula)
+    if "readings" in data:
+        readings = tuple(_load(Reading, reading) for reading in data["readings"])
+    else:
+        readings = tuple(Reading(c.kind, data["one_two"]) for c in parsed.right.covariates)
     encoder = Encoder(
-        parse_formula(formula),
+        parsed,
         None if options.given is None else parse_given(options.given),
         _load(Memory, data["memory"]),
         _load_coding(data["layout"]),
         _load_coding(data["strata"]),
         _load_coding(data["given"]),
-        data["one_two"],
+        readings,
+        data.get("keeps_missing", False),
     )
     bounds = data["bounds"] and _load(Bounds, data["bounds"])
     predictors = _load(Predictors, data["predictors"], bounds=bounds)

@@ -1,9 +1,10 @@
 """What to tell users about the way their table was read."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from ccox.core.arrays import Array
+from ccox.core.bounds import Bounds
 from ccox.core.design import Design
 from ccox.errors import listing
 from ccox.formula.checking.conversions import near_duplicates
@@ -22,9 +23,9 @@ def readings(encoder: Encoder, scope: Scope, event_is_one_two: bool) -> list[str
     ]
     if durations:
         notes.append(f"Durations from {listing(durations)} were taken in days.")
-    censored = encoder.formula.right.censored
     flags = [encoder.formula.outcome.event] * event_is_one_two
-    flags += [censored.second] if censored is not None and encoder.one_two else []
+    pairs = zip(encoder.formula.right.covariates, encoder.readings, strict=True)
+    flags += [censored.flag for censored, reading in pairs if censored.flag and reading.one_two]
     notes += [
         f"`{flag.label}` was read as R reads it: 1 is censored, 2 is an event." for flag in flags
     ]
@@ -35,13 +36,13 @@ def doubts(encoder: Encoder, scope: Scope) -> list[str]:
     """Signs that the formula or the data does not say what was meant."""
     right, notes = encoder.formula.right, []
     flags: list[Expression] = [encoder.formula.outcome.event]
-    if right.censored is not None and right.censored.kind != "interval":
-        flags.append(right.censored.second)
-        own = encoder.memory.columns_of(right.censored.first)
+    for censored in (c for c in right.covariates if c.kind != "interval"):
+        flags += filter(None, [censored.flag])
+        own = encoder.memory.columns_of(censored.first)
         ordinary = [f for f in [*right.factors, *right.strata, *right.offsets] if not f.censored]
         notes += [
             f"`{factor.label}` takes the censored values of `{own[0]}` as if they were observed. "
-            f"To allow for the censoring there too, write {right.censored.label} in its place."
+            f"To allow for the censoring there too, write {censored.label} in its place."
             for factor in ordinary
             if len(own) == 1 and own[0] in encoder.memory.columns_of(factor)
         ]
@@ -77,14 +78,24 @@ def _near_misses(expression: Expression, scope: Scope) -> list[str]:
     return notes
 
 
-def lost_censoring(encoder: Encoder, design: Design, dropped: Mapping[str, Array]) -> list[str]:
+def nothing_censored(encoder: Encoder, scope: Scope, bounds: Sequence[Bounds]) -> list[str]:
+    """cens(x) of plain numbers has most likely lost its flag or its limit."""
+    return [
+        f"{c.label} holds only plain numbers, so every value was taken as measured. If some are "
+        f"censored, say which: cens({c.first.text}, observed), or cens({c.first.text}, "
+        f"below=limit). If none is, write {c.first.text} without cens()."
+        for c, own in zip(encoder.formula.right.covariates, bounds, strict=True)
+        if len(c.arguments) == 1 and own.exact.all() and not scope.evaluate(c.first).is_text
+    ]
+
+
+def lost_censoring(
+    encoder: Encoder, design: Design, bounds: Sequence[Bounds], dropped: Mapping[str, Array]
+) -> list[str]:
     """An indicator left blank where it should be 0 takes every censored row out of the fit."""
-    censored, flags = (
-        encoder.formula.right.censored,
-        [(encoder.formula.outcome.event, design.event)],
-    )
-    if censored is not None and censored.kind != "interval":
-        flags.append((censored.second, design.bounds.exact))
+    pairs = zip(encoder.formula.right.covariates, bounds, strict=True)
+    flags = [(encoder.formula.outcome.event, design.event)]
+    flags += [(censored.flag, own.exact) for censored, own in pairs if censored.flag]
     return [
         f"`{name}` is missing in some rows, which were dropped, and `{flag.label}` may have been "
         "left blank to mean censored: few or none of the other rows are. If so, fill it in."

@@ -1,17 +1,15 @@
 """Turn evaluated expressions into numbers, times and indicators, or say why not."""
 
 import re
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, listing
-from ccox.formula.evaluating.values import Level, Value
-
-#: `Scope.examples`: names a few rows where a mask is true, perhaps with their values.
-Examples = Callable[..., str]
+from ccox.formula.checking.assays import marks_censoring
+from ccox.formula.evaluating.values import Examples, Level, Value
+from ccox.formula.reading.expression import quote
 
 _WORDS = {"yes": True, "y": True, "true": True, "no": False, "n": False, "false": False}
 _LIKELY_EVENTS = ("dead", "died", "death", "deceased", "event", "pd", "progress", "relapse")
@@ -33,19 +31,31 @@ def check_not_numbers_as_text(value: Value, examples: Examples, few: int = 10) -
     strays = not numeric.all() and all(_STRAY.fullmatch(text) for text in texts[~numeric])
     chosen = isinstance(value.data, pd.Categorical) and few > 0
     mostly = not (chosen and numeric.all()) and numeric.sum() > few and numeric[codes].mean() > 0.25
+    marked = np.array([marks_censoring(level) for level in levels])
+    # Grades such as 0, 1+ and 2+ are labels; 2.1 beside 5+ and 12.3+ is a measurement.
+    results = (numeric | marked).all() and (
+        not few or (marked.sum() > 1 and texts[numeric].str.contains("[.,]").sum() > 1)
+    )
+    strays = strays or (results and marked.any())
     if not (mostly or (strays and numeric.sum() > 1 and not chosen)):
         return
-    name = value.label
+    name = value.label if "(" in value.label else quote(value.label)
+    if marked.any():
+        raise CcoxError(
+            f"`{value.label}` looks like numbers, but is text because of "
+            f"{examples(marked[codes], value.data)}. For results censored at a limit, write "
+            f"cens({name}) in its place; if these are labels, write C({name})."
+        )
     if numeric.all():
         raise CcoxError(
-            f"`{name}` holds numbers stored as text ({examples(numeric[codes], value.data)}). "
-            f"Convert it with pd.to_numeric, or write C({name}) if they are labels."
+            f"`{value.label}` holds numbers stored as text "
+            f"({examples(numeric[codes], value.data)}). Convert it with pd.to_numeric, or write "
+            f"C({name}) if they are labels."
         )
     raise CcoxError(
-        f"`{name}` looks like numbers, but is text because of "
-        f"{examples(~numeric[codes], value.data)}. Correct those cells or set them missing. For "
-        'values below a detection limit, use cens(value, detected, type="left"); if these are '
-        f"labels, write C({name})."
+        f"`{value.label}` looks like numbers, but is text because of "
+        f"{examples(~numeric[codes], value.data)}. Correct those cells or set them missing; if "
+        f"these are labels, write C({name})."
     )
 
 

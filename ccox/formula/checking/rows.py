@@ -8,8 +8,8 @@ import numpy as np
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, count, listing
 from ccox.formula.evaluating.scope import Scope
+from ccox.formula.reading.calls import Censored
 from ccox.formula.reading.expression import Expression
-from ccox.formula.reading.syntax import Censored
 
 
 @dataclass
@@ -40,29 +40,36 @@ class Sieve:
             self.scope = self.scope.take(np.flatnonzero(~gone))
         return gone is not None
 
-    def drop_missing(self, expressions: Sequence[Expression], censored: Censored | None) -> None:
-        """Drop rows that lack a column. The ends of an interval may be missing: that is open."""
-        needed = _required(expressions, censored)
-        names = (name for e in needed for name in self.scope.memory.columns_of(e))
+    def drop_incomplete(
+        self, expressions: Sequence[Expression], covariates: Sequence[Censored] = ()
+    ) -> None:
+        """Drop the rows that lack a value for one of `expressions`, or for one of `covariates`."""
+        self.drop_missing([*expressions, *(e for c in covariates for e in c.required)])
+        self.drop_undefined(expressions, covariates)
+
+    def drop_missing(self, expressions: Sequence[Expression]) -> None:
+        """Drop rows that lack a column."""
+        names = (name for e in expressions for name in self.scope.memory.columns_of(e))
         self.drop({f"missing {name}": self.scope.columns[name].missing for name in names})
 
-    def drop_undefined(self, expressions: Sequence[Expression], censored: Censored | None) -> bool:
+    def drop_undefined(
+        self, expressions: Sequence[Expression], covariates: Sequence[Censored]
+    ) -> bool:
         """Drop rows at which an expression has no value, as the log of a negative has none."""
         if not len(self.scope):
             return False
-        values = (
-            self.scope.evaluate(e) for e in _required(expressions, censored) if not e.censored
-        )
+        needed = [*expressions, *(e for c in covariates for e in c.required)]
+        values = (self.scope.evaluate(e) for e in needed if not e.censored)
         reasons = {f"{value.label} has no value": value.missing for value in values}
-        if censored is not None and censored.kind == "interval":
-            ends = (self.scope.evaluate(end) for end in (censored.first, censored.second))
-            lower, upper = (
-                ~np.isfinite(end.data)
-                if end.data.dtype.kind == "f"
-                else np.zeros(len(self.scope), bool)
-                for end in ends
-            )
-            reasons[f"missing both ends of {censored.label}"] = lower & upper
+        for censored in covariates:
+            if censored.kind == "interval":
+                lower, upper = (
+                    ~np.isfinite(end.data)
+                    if end.data.dtype.kind == "f"
+                    else np.zeros(len(self.scope), bool)
+                    for end in map(self.scope.evaluate, censored.arguments)
+                )
+                reasons[f"missing both ends of {censored.label}"] = lower & upper
         return self.drop(reasons)
 
     def check_any_left(self) -> None:
@@ -73,11 +80,3 @@ class Sieve:
                 if why
                 else "The data has no rows."
             )
-
-
-def _required(expressions: Sequence[Expression], censored: Censored | None) -> list[Expression]:
-    required = list(expressions)
-    if censored is not None and censored.kind == "interval":
-        required.remove(censored.first)
-        required.remove(censored.second)
-    return required

@@ -3,7 +3,7 @@
 Only then can it be evaluated for a new patient, or at other values of a censored covariate.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,16 +13,20 @@ from ccox.errors import CcoxError
 from ccox.formula.evaluating.scope import Scope, evaluate_at, is_builtin
 from ccox.formula.evaluating.values import Value
 from ccox.formula.reading.expression import Expression
+from ccox.formula.reading.syntax import RightSide
 
 
-def training_values(scope: Scope, bounds: Bounds | None) -> Callable[[Expression], Value]:
+def training_values(
+    scope: Scope, right: RightSide, bounds: Sequence[Bounds]
+) -> Callable[[Expression], Value]:
     """Evaluates factors for learning. A function of cens() learns from the recorded values."""
 
     def value_of(factor: Expression) -> Value:
-        if bounds is None or not factor.censored:
+        if not factor.censored:
             return scope.evaluate(factor)
-        if factor.source == "_cens":
-            return Value(factor.label, bounds.lower)
+        own = [bounds[place] for place in right.places(factor)]
+        if factor.is_covariate:
+            return Value(factor.label, own[0].lower)
         if others := scope.memory.columns_of(factor):
             raise CcoxError(
                 f"`{factor.label}` mixes cens() with the column `{others[0]}` inside one "
@@ -30,20 +34,25 @@ def training_values(scope: Scope, bounds: Bounds | None) -> Callable[[Expression
                 f"cens(...):{others[0]}, or do the arithmetic inside cens()."
             )
         # Being censored at zero says nothing, and would spoil a logarithm.
-        values = bounds.sign * bounds.recorded[bounds.informative | (bounds.recorded != 0)]
-        value = evaluate_at(scope.memory, factor, values)
-        if not is_builtin(scope.memory, factor) and not _row_by_row(
-            value, values, lambda rows: evaluate_at(scope.memory, factor, values[rows])
+        usable = [np.isfinite(b.recorded) & (b.informative | (b.recorded != 0)) for b in own]
+        values = np.array([b.sign * b.recorded for b in own])[:, np.all(usable, axis=0)]
+        if not values.size:
+            raise CcoxError(
+                f"No row has a recorded value for `{factor.label}`. Remove it from the formula."
+            )
+
+        def at(rows: Array | slice) -> Value:
+            return evaluate_at(scope.memory, factor, list(values[:, rows]))
+
+        value = at(slice(None))
+        if not is_builtin(scope.memory, factor) and not all(
+            _row_by_row(value, guide, at) for guide in values
         ):
             raise CcoxError(
                 f"`{factor.label}` depends on the covariate's whole column, part of which is "
                 "censored. Use fixed numbers, center() or scale() in its place."
             )
-        return (
-            value
-            if value.missing is None
-            else evaluate_at(scope.memory, factor, values[~value.missing])
-        )
+        return value if value.missing is None else at(~value.missing)
 
     return value_of
 

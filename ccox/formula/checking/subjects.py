@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ccox.core.arrays import Array, combine_codes
+from ccox.core.bounds import Bounds
 from ccox.core.design import Design
 from ccox.errors import CcoxError
-from ccox.formula.checking.conversions import Examples
+from ccox.formula.evaluating.values import Examples
 
 
 def identify_subjects(design: Design, examples: Examples) -> tuple[Design, list[str]]:
@@ -15,8 +16,8 @@ def identify_subjects(design: Design, examples: Examples) -> tuple[Design, list[
     if design.predictors.bounds is None:
         return design, []
     term, notes = design.columns.covariate, []
-    ends = [design.bounds.lower, design.bounds.upper]
-    if design.subject is None and _are_subjects(design.cluster, ends):
+    ends = _ends(design.bounds)
+    if design.subject is None and are_subjects(design.cluster, design.bounds):
         design = replace(design, subject=design.cluster)
         notes.append(
             f"{term} is the same throughout each cluster, so each cluster counts once in its "
@@ -30,10 +31,10 @@ def identify_subjects(design: Design, examples: Examples) -> tuple[Design, list[
             "`given`": [] if given is None else list(np.atleast_2d(given)),
         }
         for name, arrays in constants.items():
-            varies = _varies(design.subject, arrays)
-            if varies.any():
+            changes = varies(design.subject, arrays)
+            if changes.any():
                 raise CcoxError(
-                    f"{name} changes within a subject ({examples(varies)}), but the covariate's "
+                    f"{name} changes within a subject ({examples(changes)}), but the covariate's "
                     "curve needs one value for each. Make it the same on all of a subject's rows."
                 )
     elif design.start is not None:
@@ -55,21 +56,26 @@ def rows_continue(design: Design) -> bool:
     if design.start is None:
         return False
     bounds, n = design.predictors.bounds, len(design)
-    keys = [] if bounds is None else [np.tile(bounds.lower, 2), np.tile(bounds.upper, 2)]
+    keys = [] if bounds is None else [np.tile(end, 2) for end in _ends(bounds)]
     times = np.append(design.start, design.stop)
     codes = combine_codes([np.round(times / times.max(), 10), *keys], 2 * n)
     return bool(np.isin(codes[:n], codes[n:]).any())
 
 
-def _are_subjects(cluster: Array | None, ends: list[Array]) -> bool:
+def _ends(bounds: Bounds) -> list[Array]:
+    return [*np.atleast_2d(bounds.lower), *np.atleast_2d(bounds.upper)]
+
+
+def are_subjects(cluster: Array | None, bounds: Bounds) -> bool:
+    """Whether the groups of cluster() hold several rows, each with the same censored covariate."""
     return (
         cluster is not None
         and cluster.max() + 1 < len(cluster)
-        and not _varies(cluster, ends).any()
+        and not varies(cluster, _ends(bounds)).any()
     )
 
 
-def _varies(codes: Array, arrays: list[Array]) -> Array:
+def varies(codes: Array, arrays: list[Array]) -> Array:
     first = np.unique(codes, return_index=True)[1][codes]
     return np.any(
         [np.zeros(len(codes), bool), *(array != array[first] for array in arrays)], axis=0

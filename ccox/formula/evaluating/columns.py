@@ -27,10 +27,18 @@ class Column(NamedTuple):
     def take(self, rows: Array) -> "Column":
         if self.missing is None or not self.missing[rows].any():
             return Column(self.values[rows], None)
-        values = self.values[rows]
-        if values.dtype.kind in "biu":
-            values = np.where(self.missing[rows], np.nan, values)
-        return Column(values, self.missing[rows])
+        return Column(self.values[rows], self.missing[rows])
+
+    def with_blanks(self) -> Any:
+        """The values, with NaN or None wherever they are missing."""
+        values, missing = self
+        if missing is None or values.dtype.kind in "fmM":
+            return values
+        if isinstance(values, pd.Categorical):
+            return pd.Categorical.from_codes(
+                np.where(missing, -1, values.codes), dtype=values.dtype
+            )
+        return np.where(missing, None if values.dtype.kind == "O" else np.nan, values)
 
 
 def as_column(data: Any) -> Column:

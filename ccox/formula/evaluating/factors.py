@@ -11,8 +11,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 from ccox.core.arrays import Array, combine_codes
 from ccox.errors import CcoxError, listing
 from ccox.formula.checking import conversions
-from ccox.formula.checking.conversions import Examples
-from ccox.formula.evaluating.values import Level, Value, plain
+from ccox.formula.evaluating.values import Examples, Level, Value, plain
 from ccox.formula.reading import limits
 
 

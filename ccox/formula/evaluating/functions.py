@@ -27,11 +27,11 @@ def log(x: Any, base: Any = None) -> Any:
 
 
 @stateful_transform
-def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+def bs(x: Any, *args: Any, _state: Any = None, quiet: bool = False, **options: Any) -> Any:
     """formulaic's spline, extended past its trained range with a warning, as R's is."""
     if "knots" in _state and "extrapolation" not in options:
         low, high = _state["lower_bound"], _state["upper_bound"]
-        if np.any((x < low) | (x > high)):
+        if not quiet and np.any((x < low) | (x > high)):
             warn(f"A spline is being extrapolated beyond the fitted range, {low:g} to {high:g}.")
         options["extrapolation"] = "extend"
     return basis_spline(x, *args, _state=_state, **options)

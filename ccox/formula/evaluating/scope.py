@@ -1,7 +1,7 @@
 """Look up an expression's names among the columns and the caller's variables, and evaluate it."""
 
 import builtins
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial, reduce
 from types import CodeType, ModuleType
@@ -158,22 +158,28 @@ class Scope:
         if expression.text not in self._values:
             column = self.columns.get(expression.label) if expression.bare else None
             self._values[expression.text] = (
-                self._run(expression, len(self), None)
+                self._run(expression, len(self))
                 if column is None
-                else Value(expression.label, in_days(column.values), column.missing)
+                else Value(expression.label, in_days(column.with_blanks()), column.missing)
             )
         return self._values[expression.text]
 
-    def _run(self, expression: Expression, rows: int, covariate: Array | None) -> Value:
+    def _run(
+        self,
+        expression: Expression,
+        rows: int,
+        covariates: Sequence[Array] = (),
+        quiet: bool = False,
+    ) -> Value:
         names = self.memory.columns_of(expression)
         try:
             try:
-                result = self._execute(expression, covariate, in_days)
+                result = self._execute(expression, covariates, quiet, in_days)
             except (TypeError, AttributeError):
                 # Durations are days, unless the expression itself converts them.
                 if not any(self.columns[name].values.dtype.kind == "m" for name in names):
                     raise
-                result = self._execute(expression, covariate, lambda values: values)
+                result = self._execute(expression, covariates, quiet, lambda values: values)
             return as_value(result, expression.label, rows)
         except CcoxError:
             raise
@@ -197,14 +203,18 @@ class Scope:
         )
 
     def _execute(
-        self, expression: Expression, covariate: Array | None, convert: Callable[[Any], Any]
+        self,
+        expression: Expression,
+        covariates: Sequence[Array],
+        quiet: bool,
+        convert: Callable[[Any], Any],
     ) -> Any:
         def get(number: int) -> Any:
             reference = expression.references[number]
             name, attributes = _find_column(reference, self.memory.columns)
             if name is None:
                 return _find_other(reference, self.memory.constants)[0]
-            values = convert(self.columns[name].values)
+            values = convert(self.columns[name].with_blanks())
             if not attributes and self._only_wraps(expression):
                 return values
             series = pd.Series(values, name=name, dtype=values.dtype, copy=True)
@@ -216,21 +226,26 @@ class Scope:
             if not getattr(function, "__is_stateful_transform__", False):
                 return guarded(function)
             state = self.memory.states.setdefault(expression.text, {}).setdefault(number, {})
-            return partial(function, _state=state)
+            hush = {"quiet": True} if quiet and function is FUNCTIONS["bs"] else {}
+            return partial(function, _state=state, **hush)
 
         helpers = {**OPERATORS, "_get": get, "_remember": remember}
-        if covariate is not None:
-            helpers["_cens"] = pd.Series(covariate, copy=True)
+        helpers["_cens"] = lambda k: pd.Series(covariates[k], copy=True)
         with np.errstate(all="ignore"):
             return eval(_compile(expression.source), helpers)
 
 
-def evaluate_at(memory: Memory, expression: Expression, covariate: Array) -> Value:
-    """A function of cens() alone, at given values of the covariate."""
-    if expression.source == "_cens":
-        return Value(expression.label, covariate)
+def evaluate_at(
+    memory: Memory, expression: Expression, covariates: Sequence[Array], *, quiet: bool = False
+) -> Value:
+    """A function of cens() alone, at given values of each of its `covariates`.
+
+    `quiet` is for the points of a fitted distribution, which may well lie beyond a spline's knots.
+    """
+    if expression.is_covariate:
+        return Value(expression.label, covariates[0])
     no_rows = Scope(memory, {}, np.arange(0), pd.RangeIndex(0))
-    return no_rows._run(expression, len(covariate), covariate)
+    return no_rows._run(expression, len(covariates[0]), covariates, quiet)
 
 
 def is_builtin(memory: Memory, expression: Expression) -> bool:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial, reduce
 from itertools import product
 
 import formulaic
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ccox.core.arrays import Array, block_width, blocks
-from ccox.errors import CcoxError
+from ccox.errors import CcoxError, listing
 from ccox.formula.evaluating.factors import Coding
 from ccox.formula.evaluating.scope import Memory, Scope, evaluate_at
 from ccox.formula.evaluating.values import Value
@@ -64,6 +64,12 @@ class Layout:
             terms += [term_label(term)] * (len(parts) - len(terms))
         return cls(codings, parts, terms)
 
+    def select(self, keep: Array) -> "Layout":
+        """The same recipe for only some columns."""
+        return replace(
+            self, parts=[self.parts[k] for k in keep], terms=[self.terms[k] for k in keep]
+        )
+
     @property
     def _factors(self) -> list[Expression]:
         return [parse_expression(coding.text) for coding in self.codings]
@@ -102,18 +108,17 @@ class Layout:
                 out[:] = _product([encoded[k].column(j, rows) for k, j in parts if k in encoded])
         return matrix
 
-    def basis(self, memory: Memory, values: Array) -> Array:
-        """(b, m) the distinct functions of the covariate that the columns use, at `values`."""
-        if not len(values):
+    def basis(self, right: RightSide, memory: Memory, values: Array) -> Array:
+        """(b, m) the distinct functions that the columns use, at `values`, (m,) or (q, m)."""
+        values = np.atleast_2d(values)
+        if not values.size:
             return np.empty((len(self._functions), 0))
-
-        def examples(where: Array, _: object = None) -> str:
-            return f"where the covariate is {values[where][0]:g}"
-
         encoded = {}
         for k, factor in enumerate(self._factors):
             if factor.censored:
-                value = evaluate_at(memory, factor, values)
+                own = [values[place] for place in right.places(factor)]
+                examples = partial(_where, own)
+                value = evaluate_at(memory, factor, own, quiet=True)
                 if value.missing is not None:
                     raise CcoxError(
                         f"`{factor.label}` has no value {examples(value.missing)}. Use a "
@@ -123,6 +128,11 @@ class Layout:
         return np.array(
             [_product([encoded[k].column(j) for k, j in parts]) for parts in self._functions]
         )
+
+
+def _where(covariates: list[Array], where: Array, _: object = None) -> str:
+    values = listing(f"{values[where][0]:g}" for values in covariates)
+    return f"where the covariate{' is' if len(covariates) == 1 else 's are'} {values}"
 
 
 def _product(columns: Sequence[Array]) -> Array | float:

@@ -1,5 +1,6 @@
 """What an expression evaluates to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,8 @@ from ccox.errors import CcoxError
 from ccox.formula.evaluating.columns import as_column, in_days
 
 Level = str | int | float | bool
+#: `Scope.examples`: names a few rows where a mask is true, perhaps with their values.
+Examples = Callable[..., str]
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import ast
 import copy
 import keyword
 import re
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import NamedTuple
@@ -12,8 +13,11 @@ from ccox.errors import CcoxError
 from ccox.formula.reading import limits
 
 SPECIALS = ("Surv", "strata", "cluster", "offset")
+_QUOTED = "|".join(rf"{quotes}(?:\\.|[^\\])*?{quotes}" for quotes in ('"' * 3, "'" * 3, '"', "'"))
 _LEXEME = re.compile(
-    r"""`[^`]+`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|(?<![\w.])[^\W\d]\w*(?:\.\w+)+"""
+    rf"`[^`]+`|(?P<string>(?:(?<![\w.])[rRuUfF]{{1,2}})?(?:{_QUOTED}))"
+    r"|(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?P<keyword>(?=\s*=(?!=)))?",
+    re.DOTALL,
 )
 _MASK = "_ccox_masked_{}_"
 
@@ -33,9 +37,10 @@ class Expression:
     ----------
     text : a canonical spelling, which reads back as the same expression
     label : the spelling shown to users
-    source : Python in which the k-th of `references` is `_get(k)`, and cens() is `_cens`
+    source : Python in which the k-th of `references` is `_get(k)`, and the k-th of `covariates`
+        is `_cens(k)`
     bare : whether it is nothing but a name
-    censored : whether it holds a cens() call
+    covariates : the text of each cens() call that it holds
     opaque : whether it indexes something, or calls a method of a computed value
     """
 
@@ -44,8 +49,17 @@ class Expression:
     source: str
     references: tuple[Reference, ...]
     bare: bool
-    censored: bool
+    covariates: tuple[str, ...]
     opaque: bool
+
+    @property
+    def censored(self) -> bool:
+        return bool(self.covariates)
+
+    @property
+    def is_covariate(self) -> bool:
+        """Whether it is a cens() call and nothing more."""
+        return self.source == "_cens(0)"
 
 
 class Masked:
@@ -62,9 +76,10 @@ class Masked:
 
     def _hide(self, match: re.Match[str]) -> str:
         lexeme = match.group()
-        if lexeme[0] in "\"'":
-            quoted = lexeme[1:-1]
-            node: ast.expr = ast.Constant(re.sub(r"""\\([\\'"])""", r"\1", quoted))
+        if match["string"] is not None:
+            node = _string(lexeme)
+        elif match["keyword"] is not None:
+            return lexeme.replace(".", "_")  # R's na.rm= and Boundary.knots=
         elif lexeme[0] == "`" or not all(map(_is_identifier, lexeme.split("."))):
             node = ast.Name(quote(lexeme[1:-1]) if lexeme[0] == "`" else lexeme)
         else:
@@ -90,6 +105,19 @@ class Masked:
         for mask, node in self._hidden.items():
             code = code.replace(mask, ast.unparse(node))
         return code
+
+
+def _string(lexeme: str) -> ast.expr:
+    """A string as Python reads it. An unknown escape, as in a regular expression, is kept."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(lexeme.replace("\n", r"\n"), mode="eval").body
+    except (SyntaxError, ValueError):
+        raise CcoxError(
+            f"The string {lexeme} cannot be read as Python reads strings. For a backslash, write "
+            'two, or use a raw string, r"...".'
+        ) from None
 
 
 def quote(name: str) -> str:
@@ -129,7 +157,7 @@ def compile_expression(tree: ast.expr) -> Expression:
         source,
         tuple(rewriter.references),
         bare,
-        rewriter.censored,
+        tuple(rewriter.covariates),
         any(isinstance(node, ast.Attribute | ast.Subscript) for node in ast.walk(rewritten)),
     )
 
@@ -176,7 +204,8 @@ class _Rewrite(ast.NodeTransformer):
 
     def __init__(self) -> None:
         self.references: list[Reference] = []
-        self.censored, self._calls = False, 0
+        self.covariates: list[str] = []
+        self._calls = 0
         self._local: set[str] = set()
 
     def _get(self, node: ast.expr, *, called: bool) -> ast.expr:
@@ -205,8 +234,8 @@ class _Rewrite(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = called_name(node)
         if name == "cens":
-            self.censored = True
-            return ast.Name("_cens")
+            self.covariates.append(ast.unparse(node))
+            return _call("_cens", ast.Constant(len(self.covariates) - 1))
         if name in SPECIALS:
             raise CcoxError(
                 f"{name}() cannot stand inside another expression: `{ast.unparse(node)}` must be "

@@ -10,6 +10,7 @@ MAX_NESTING = 30
 MAX_TERMS = 20_000
 MAX_COLUMNS = 1_000
 MAX_LEVELS = 500
+MAX_COVARIATES = 20
 
 
 def check_length(text: str) -> None:
@@ -66,4 +67,12 @@ def check_columns(total: int, term: str) -> None:
         raise CcoxError(
             f"With `{term}` the design has {total:,} columns, and the limit is {MAX_COLUMNS:,}. "
             "Merge levels, drop interactions, or move a large factor into strata()."
+        )
+
+
+def check_covariates(number: int) -> None:
+    if number > MAX_COVARIATES:
+        raise CcoxError(
+            f"The formula has {number} different cens() terms, and the limit is {MAX_COVARIATES}. "
+            "Keep cens() for those that are most often censored."
         )

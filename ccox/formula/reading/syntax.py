@@ -1,7 +1,6 @@
 """From a formula's text to its outcome, terms and special terms. No data is involved."""
 
 import ast
-import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -11,8 +10,9 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 
-from ccox.errors import CcoxError, check_choice, listing
+from ccox.errors import CcoxError
 from ccox.formula.reading import limits
+from ccox.formula.reading.calls import Censored, Outcome, arguments, read_censored, read_outcome
 from ccox.formula.reading.expression import Expression, Masked, called_name, compile_expression
 
 EXAMPLE = '"Surv(os, os_event) ~ cens(pfs, pfs_event) + trt"'
@@ -20,36 +20,24 @@ Term = tuple[Expression, ...]
 
 
 @dataclass(frozen=True)
-class Outcome:
-    label: str
-    start: Expression | None
-    stop: Expression
-    event: Expression
-
-    @property
-    def expressions(self) -> list[Expression]:
-        return [part for part in (self.start, self.stop, self.event) if part is not None]
-
-
-@dataclass(frozen=True)
-class Censored:
-    """A cens() call. Its arguments are a value and a flag, or the two ends of an interval."""
-
-    label: str
-    kind: str
-    first: Expression
-    second: Expression
-
-
-@dataclass(frozen=True)
 class RightSide:
     """The terms in formulaic's order, with the special ones set apart."""
 
     terms: tuple[Term, ...]
-    censored: Censored | None
+    covariates: tuple[Censored, ...]
     strata: tuple[Expression, ...]
     offsets: tuple[Expression, ...]
     cluster: Expression | None
+
+    @property
+    def censored(self) -> Censored | None:
+        """The censored covariate, if there is exactly one."""
+        return self.covariates[0] if len(self.covariates) == 1 else None
+
+    def places(self, factor: Expression) -> list[int]:
+        """Where each of a factor's cens() calls stands among `covariates`."""
+        keys = [covariate.key for covariate in self.covariates]
+        return [keys.index(read_censored(text).key) for text in factor.covariates]
 
     @cached_property
     def factors(self) -> list[Expression]:
@@ -58,8 +46,12 @@ class RightSide:
     @property
     def expressions(self) -> list[Expression]:
         """Everything that a new patient must supply."""
-        arguments = [] if self.censored is None else [self.censored.first, self.censored.second]
-        return [*arguments, *self.factors, *self.strata, *self.offsets]
+        return [*(e for covariate in self.covariates for e in covariate.arguments), *self.plain]
+
+    @property
+    def plain(self) -> list[Expression]:
+        """The same, less the arguments of cens()."""
+        return [*self.factors, *self.strata, *self.offsets]
 
 
 @dataclass(frozen=True)
@@ -70,7 +62,9 @@ class Formula:
 
     @property
     def censoring(self) -> str | None:
-        return None if self.right.censored is None else self.right.censored.kind
+        """The kind of the cens() term, "data" if its values must show that, or "several"."""
+        kinds = [covariate.kind for covariate in self.right.covariates]
+        return "several" if len(kinds) > 1 else next(iter(kinds), None)
 
 
 def term_label(term: Term) -> str:
@@ -102,7 +96,7 @@ def _parse_formula(text: str) -> Formula:
     if len(outcome) != 1 or called_name(outcome[0]) != "Surv":
         raise CcoxError(f"The left of the formula must be one call of Surv(), as in {EXAMPLE}.")
     return Formula(
-        " ".join(text.split("\n")), _outcome(outcome[0]), _right_side(_terms(right, trees))
+        " ".join(text.split("\n")), read_outcome(outcome[0]), _right_side(_terms(right, trees))
     )
 
 
@@ -111,7 +105,7 @@ def parse_given(text: str) -> RightSide:
     """The `given` option: a right-hand side of ordinary terms."""
     parsed, trees = _parse(text.strip().removeprefix("~"))
     right = _right_side(_terms(parsed, trees))
-    if right.censored or right.strata or right.offsets or right.cluster or not right.terms:
+    if right.covariates or right.strata or right.offsets or right.cluster or not right.terms:
         raise CcoxError(f'given="{text}" must name ordinary covariates, as in given="trt + age".')
     return right
 
@@ -173,56 +167,6 @@ def _terms(side: Any, trees: dict[str, ast.expr]) -> list[list[ast.expr]]:
     return [[trees[name] for name in term] for term in terms]
 
 
-def _arguments(call: Any, names: tuple[str, ...], usage: str) -> list[Expression]:
-    """The arguments of a special call, given by position or by `names`."""
-    values = dict(zip(names, call.args, strict=False))
-    values |= {keyword.arg: keyword.value for keyword in call.keywords}
-    if set(values) != set(names) or len(call.args) + len(call.keywords) != len(names):
-        raise CcoxError(f"`{ast.unparse(call)}` has the wrong arguments. Write {usage}.")
-    return [_ordinary(values[name], call) for name in names]
-
-
-def _ordinary(tree: ast.expr, within: ast.expr) -> Expression:
-    expression = compile_expression(tree)
-    if expression.censored:
-        raise CcoxError(
-            f"cens() cannot stand inside {called_name(within)}(), which needs a value for every "
-            "row. Use it as a term of the formula."
-        )
-    return expression
-
-
-def _outcome(call: Any) -> Outcome:
-    usage = "Surv(time, event) or Surv(start, stop, event); the outcome must be right-censored"
-    label, call = _call_label(call), copy.copy(call)
-    implied = ("type='right'", "type='counting'")
-    call.keywords = [keyword for keyword in call.keywords if ast.unparse(keyword) not in implied]
-    named = {keyword.arg for keyword in call.keywords}
-    names: tuple[str, ...] = ("time", "event")
-    if len(call.args) + len(named) == 3:
-        names = ("time", "time2", "event") if "time2" in named else ("start", "stop", "event")
-    *start, stop, event = _arguments(call, names, usage)
-    return Outcome(label, start[0] if start else None, stop, event)
-
-
-def _call_label(call: Any) -> str:
-    renamed = compile_expression(ast.Call(ast.Name("f"), call.args, call.keywords))
-    return f"{call.func.id}{renamed.label[1:]}"
-
-
-def _censored(call: Any) -> Censored:
-    kinds = [keyword.value for keyword in call.keywords if keyword.arg == "type"]
-    kind = getattr(kinds[0], "value", ast.unparse(kinds[0])) if kinds else "right"
-    check_choice("cens(): type", kind, ("right", "left", "interval"))
-    if kinds and not isinstance(kinds[0], ast.Constant):
-        raise CcoxError(f'cens(): put the type in quotes, as in type="{kind}".')
-    rest = ast.Call(call.func, call.args, [k for k in call.keywords if k.arg != "type"])
-    names = ("lower", "upper") if kind == "interval" else ("value", "observed")
-    usage = 'cens(value, observed), perhaps with type="left"; or cens(low, high, type="interval")'
-    first, second = _arguments(rest, names, usage)
-    return Censored(_call_label(call), kind, first, second)
-
-
 def _right_side(terms: list[list[ast.expr]]) -> RightSide:
     special: dict[str, list[Expression]] = {"strata": [], "offset": [], "cluster": []}
     ordinary = []
@@ -236,23 +180,19 @@ def _right_side(terms: list[list[ast.expr]]) -> RightSide:
             remedy = " For an effect in each stratum write strata(s) + x:C(s)." * (name == "strata")
             raise CcoxError(f"`{ast.unparse(call)}` cannot be part of an interaction.{remedy}")
         width = max(1, len(call.args)) if name == "strata" else 1
-        special[name] += _arguments(call, tuple(map(str, range(width))), f"{name}(column)")
+        special[name] += arguments(call, tuple(map(str, range(width))), f"{name}(column)")
     if len(special["cluster"]) > 1:
         raise CcoxError("A formula can have only one cluster(). Keep the outermost grouping.")
 
     trees = {id(tree): tree for term in ordinary for tree in term}
-    calls = [n for tree in trees.values() for n in ast.walk(tree) if called_name(n) == "cens"]
-    found = {(c.kind, c.first.text, c.second.text): c for c in map(_censored, reversed(calls))}
-    if len(found) > 1:
-        raise CcoxError(
-            f"The formula has {len(found)} censored covariates, "
-            f"{listing(sorted(c.label for c in found.values()))}, and only one is supported: "
-            "their joint distribution would be needed. Fit them one at a time."
-        )
     compiled = {key: compile_expression(tree) for key, tree in trees.items()}
+    found: dict[object, Censored] = {}
+    for text in (text for factor in compiled.values() for text in factor.covariates):
+        found.setdefault(read_censored(text).key, read_censored(text))
+    limits.check_covariates(len(found))
     return RightSide(
         tuple(tuple(compiled[id(tree)] for tree in term) for term in ordinary),
-        next(iter(found.values()), None),
+        tuple(found.values()),
         tuple(special["strata"]),
         tuple(special["offset"]),
         next(iter(special["cluster"]), None),

@@ -1,0 +1,97 @@
+"""Encode `given`: the groups or regressors on which the covariate's distribution depends."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ccox.core.arrays import Array
+from ccox.core.options import Options
+from ccox.covariate.table import CURVES
+from ccox.errors import CcoxError, listing
+from ccox.formula.checking.subjects import varies
+from ccox.formula.evaluating.factors import Grouping
+from ccox.formula.evaluating.scope import Scope
+from ccox.formula.evaluating.terms import Layout
+from ccox.formula.reading.syntax import RightSide
+
+_MOST_CURVES = 100
+_MOST_LEVELS = 100
+
+
+def learn_given(
+    given: RightSide | None, options: Options, scope: Scope, subjects: Array | None
+) -> tuple[Layout | Grouping | None, list[str]]:
+    """The coding, and notes on what was left out of it."""
+    if given is None or options.curve is None:
+        return None, []
+    if CURVES[options.curve].regresses:
+        return _regressors(given, options, scope, subjects)
+    grouping = Grouping.learn(list(map(scope.evaluate, given.factors)))[0]
+    curves = grouping.combinations.shape[1]
+    if curves > _MOST_CURVES or (curves > 10 and 5 * curves > len(scope)):
+        raise CcoxError(
+            f'given="{options.given}" would need {curves:,} separate curves from {len(scope):,} '
+            'rows. For a continuous variable use curve="cox" or "weibull".'
+        )
+    return grouping, []
+
+
+def _regressors(
+    given: RightSide, options: Options, scope: Scope, subjects: Array | None
+) -> tuple[Layout | None, list[str]]:
+    """Redundant columns go, as the fitted distribution is the same without them.
+
+    "auto" takes its regressors from the formula, so it also sheds those that it cannot use.
+    """
+    auto, notes, unusable = options.estimator == "auto", [], set()
+    for factor in given.factors:
+        value = scope.evaluate(factor)
+        if value.is_text or value.declared is not None:
+            levels = len(value.factorized[1])
+            crowded = auto and (levels > _MOST_LEVELS or 10 * levels > max(100, len(scope)))
+            if crowded:
+                notes.append(
+                    f"The covariate's distribution does not depend on `{factor.label}`, whose "
+                    f"{levels:,} levels are too many to estimate from {len(scope):,} rows."
+                )
+            if crowded or levels == 1:
+                unusable.add(factor)
+    terms = tuple(term for term in given.terms if unusable.isdisjoint(term))
+    layout = Layout.learn(replace(given, terms=terms), scope.evaluate, scope)
+    matrix, keep = layout.matrix(scope), np.arange(len(layout.parts))
+    if auto and subjects is not None:
+        moving = np.array([varies(subjects, [column]).any() for column in matrix], dtype=bool)
+        if moving.any():
+            names = dict.fromkeys(f"`{layout.terms[k]}`" for k in keep[moving])
+            notes.append(
+                f"The covariate's distribution does not depend on {listing(names)}, whose value "
+                "changes within a subject."
+            )
+        keep = keep[~moving]
+    keep = keep[independent(matrix[keep])]
+    if not auto and not len(keep):
+        raise CcoxError(
+            f'given="{options.given}" is constant in the rows used, so the covariate\'s '
+            "distribution cannot depend on it. Name other columns, or remove `given`."
+        )
+    if not auto and (len(keep) < len(matrix) or unusable):
+        gone = [*(f.label for f in given.factors if f in unusable), *np.delete(layout.names, keep)]
+        notes.append(
+            f"In `given`, {listing(f'`{name}`' for name in gone)} added nothing to the other "
+            "regressors, and was left out."
+        )
+    return layout.select(keep) if len(keep) else None, notes
+
+
+def independent(matrix: Array) -> Array:
+    """The columns of (p, n) that are not a constant plus a combination of earlier ones."""
+    size = np.abs(matrix).max(axis=1, keepdims=True, initial=1e-300)
+    centred = matrix / size
+    centred -= centred.mean(axis=1, keepdims=True)
+    gram = centred @ centred.T
+    floor, keep = np.maximum(1e-10 * np.diag(gram), 1e-26 * matrix.shape[1]), []
+    for k in range(len(gram)):
+        if gram[k, k] > floor[k]:
+            keep.append(k)
+            gram[k + 1 :, k + 1 :] -= np.outer(gram[k + 1 :, k], gram[k, k + 1 :] / gram[k, k])
+    return np.array(keep, dtype=np.intp)
