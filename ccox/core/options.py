@@ -11,8 +11,8 @@ from ccox.errors import CcoxError, check_count
 class Options:
     """How a model treats its covariate and its ties, with every default filled in.
 
-    `curve` and `tail` are None when the estimator uses no curve. Make one with
-    `ccox.estimators.table.check_options`.
+    `curve` and `tail` are None when the estimator uses no curve. `auto` says that the others
+    were chosen by estimator="auto". Make one with `ccox.estimators.setup.read_model`.
     """
 
     estimator: str = "weighted"
@@ -21,6 +21,7 @@ class Options:
     given: str | None = None
     tail: str | None = None
     max_support: int | None = None
+    auto: bool = False
 
 
 @dataclass(frozen=True)

@@ -119,6 +119,10 @@ class Problem(ABC):
         """Uncentred log relative risks; NaN where the covariate's value cannot be used."""
 
     @abstractmethod
+    def log_risk_gradient(self, params: Array, new: Predictors) -> Array:
+        """(p, m) the gradient of `log_risk`, for rows that all have one."""
+
+    @abstractmethod
     def forecast(self, params: Array, cov: Array, new: Predictors) -> Forecast:
         """Cumulative hazards for rows that all have a `log_risk`."""
 

@@ -105,6 +105,9 @@ class PartialProblem(Problem):
         result[rows] = moments.log_risk + self.risk.level(params)
         return result
 
+    def log_risk_gradient(self, params: Array, new: Predictors) -> Array:
+        return self._new_moments(params, new)[1].gradient + self.risk.centre[:, None]
+
     def forecast(self, params: Array, cov: Array, new: Predictors) -> Forecast:
         """Λ0(t) r*, with Tsiatis's variance: the baseline's own, plus the coefficients'."""
         hazard, fitted = self.state(params)

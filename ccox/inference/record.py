@@ -12,6 +12,7 @@ from ccox.inference.fitted import Fitted
 from ccox.inference.hypotheses import INDEPENDENCE, model_tests
 from ccox.inference.lookahead import look_ahead
 from ccox.inference.variance import Covariance, assumes_too_much
+from ccox.inference.wild import wild_notes
 
 #: From this share of unplaced mass, the summary says that it may matter.
 _HEAVY_TAIL = 0.1
@@ -77,7 +78,7 @@ def make_record(fit: Fitted, cov: Covariance) -> Record:
 def make_notes(fit: Fitted, cov: Covariance) -> list[str]:
     """The cautions, gravest first."""
     problem, design, trouble = fit.problem, fit.dataset.design, fit.solution.trouble
-    notes = [*filter(None, [trouble]), *fit.dataset.doubts, *cov.notes]
+    notes = [*filter(None, [trouble]), *fit.dataset.doubts, *wild_notes(fit), *cov.notes]
     bounds = design.predictors.bounds
     if bounded := look_ahead(design):
         notes.append(bounded.note(design.columns.covariate, design.bounds.kind == "interval"))

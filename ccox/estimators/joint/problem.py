@@ -209,6 +209,11 @@ class Joint(Problem):
         result[at.rows] = moments.log_risk + at.risk.level(params)
         return result
 
+    def log_risk_gradient(self, params: Array, new: Predictors) -> Array:
+        at = self._new_rows(params, new)
+        moments = at.risk.moments(params, partial(at.entries.tilt, at.weights))
+        return moments.gradient + at.risk.centre[:, None]
+
     def forecast(self, params: Array, cov: Array, new: Predictors) -> Forecast:
         return MixtureForecast(self._information(params), cov, self._new_rows(params, new))
 
