@@ -1,0 +1,1 @@
+"""How a surrogate goes with the outcome: across patients, and across trials."""

@@ -1,0 +1,204 @@
+"""`endpoint_correlation`: how closely the surrogate and the outcome go together in patients."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccox.association.copulas import COPULAS, Copula
+from ccox.association.correlation_report import EndpointCorrelation
+from ccox.association.dependence import Dependence, Fitter
+from ccox.association.endpoints import Endpoints
+from ccox.association.margins import Margins
+from ccox.core.arrays import Array
+from ccox.core.design import Design
+from ccox.errors import CcoxError, check_choice, check_share, count, listing, warn
+from ccox.formula.build import Dataset, RowOptions
+from ccox.inference.lookahead import look_ahead
+from ccox.inference.variance import assumes_too_much
+from ccox.interface import arguments
+from ccox.io.tables import as_frame
+
+_CALLER = "endpoint_correlation()"
+#: Distinct event times that a stratum needs, on each endpoint, for a Weibull curve of its own.
+_FEWEST_EVENTS = 3
+
+
+def endpoint_correlation(
+    formula: str,
+    data: Any,
+    *,
+    alpha: float = 0.05,
+    cov_type: str = "robust",
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> EndpointCorrelation:
+    """Kendall's τ and Spearman's ρ between the surrogate and the outcome, from three copulas.
+
+    Each endpoint has a Weibull proportional-hazards model, and a Clayton, Hougaard or Plackett
+    copula joins the two. The correlations are among patients with the same covariates.
+
+    Parameters
+    ----------
+    formula, data, context
+        As in `ccox`. The ``cens()`` term is the surrogate, a right-censored time. The other
+        terms enter both margins, and each level of ``strata()`` has its own pair of curves.
+    alpha : float
+        Intervals have level 1 - alpha.
+    cov_type : {"robust", "nonrobust"}
+        The default does not assume that the copula or the margins are right.
+    weights, subset, missing
+        As in `ccox`.
+
+    Returns
+    -------
+    EndpointCorrelation
+        With `table`, `best`, `nobs`, `equal_times`, `notes`, `summary()` and `plot()`.
+
+    Examples
+    --------
+    >>> from ccox import endpoint_correlation, load_colon
+    >>> both = endpoint_correlation("Surv(os, os_event) ~ cens(pfs, pfs_event) + trt", load_colon())
+    >>> both.table["tau"].round(2).to_dict()
+    {'clayton': 0.86, 'hougaard': 0.77, 'plackett': 0.8}
+    """
+    check_share("alpha", alpha)
+    check_choice("cov_type", cov_type, ("robust", "nonrobust"))
+    rows = RowOptions(weights=weights, subset=subset, missing=missing)
+    endpoints = Endpoints.read(_CALLER, formula, as_frame(data), rows, arguments.variables(context))
+    if cov_type == "nonrobust" and assumes_too_much(endpoints.outcome):
+        raise CcoxError(
+            'cov_type="nonrobust" would ignore cluster() or fractional weights. Remove cov_type.'
+        )
+    result = _correlate(endpoints, alpha, cov_type == "robust")
+    for doubt in result._doubts:
+        warn(doubt)
+    return result
+
+
+def correlate(dataset: Dataset, alpha: float) -> EndpointCorrelation:
+    """The same from a model's checked rows, with its cautions in `notes` and no warning."""
+    return _correlate(Endpoints.of(_CALLER, dataset), alpha, robust=True)
+
+
+def _correlate(endpoints: Endpoints, alpha: float, robust: bool) -> EndpointCorrelation:
+    rows, left_out = _usable(endpoints)
+    outcome = endpoints.outcome.take(rows)
+    margins = Margins(endpoints.surrogate.take(rows), outcome)
+    fitter = Fitter.prepare(margins, _units(outcome) if robust else None, alpha)
+    if not fitter.apart.converged:
+        raise CcoxError(
+            "The Weibull margins have no maximum: the events are too few for the formula. "
+            "Remove some covariates, or merge the strata."
+        )
+    fits = {name: fitter.fit(copula) for name, copula in COPULAS.items()}
+    table = pd.DataFrame(
+        [_row(COPULAS[name], fit) for name, fit in fits.items()], pd.Index(fits, name="copula")
+    )
+    table["aic"] = 2 * margins.size - 2 * table["llf"]
+    doubts = [f"Left out of the copula models: {reason}." for reason in left_out]
+    doubts += [
+        f"The {COPULAS[name].label} copula has no estimate: {fit.trouble}. That happens when most "
+        "patients have equal times, or the patients are very few."
+        for name, fit in fits.items()
+        if fit.trouble
+    ]
+    strata = int(margins.strata.max()) + 1
+    design = endpoints.dataset.design.take(rows)
+    bound = look_ahead(design)
+    equal = np.isclose(design.bounds.lower, design.stop * (bound.unit if bound else 1), 1e-7, 0)
+    notes = endpoints.notes + _cautions(fits, margins, strata, fitter.units)
+    return EndpointCorrelation(
+        table,
+        len(rows),
+        int((equal & margins.seen.all(axis=0)).sum()),
+        _formula=endpoints.formula,
+        _events=(int(margins.seen[0].sum()), int(margins.seen[1].sum())),
+        _strata=strata,
+        _left_out=endpoints.left_out,
+        _alpha=alpha,
+        _robust=robust,
+        _doubts=doubts,
+        _notes=notes,
+    )
+
+
+def _units(design: Design) -> Array:
+    """Codes of the independent units."""
+    if design.cluster is None:
+        return np.arange(len(design))
+    units = np.unique(design.cluster, return_inverse=True)[1]
+    if units.max() < 2:
+        raise CcoxError(
+            "cluster() has fewer than three groups, which give no interval. Remove it, or use "
+            "strata()."
+        )
+    return units
+
+
+def _usable(endpoints: Endpoints) -> tuple[Array, list[str]]:
+    """The rows that Weibull margins can take, and the reasons for the rest."""
+    surrogate, outcome, reasons = endpoints.surrogate, endpoints.outcome, []
+    keep = (surrogate.stop > 0) & (outcome.stop > 0)
+    if not keep.all():
+        labels = endpoints.dataset.index[outcome.positions[~keep]]
+        reasons.append(
+            f"{count(len(labels), 'patient')} with a time of zero, which a Weibull curve does not "
+            f"allow ({listing(f'row {label!r}' for label in labels)}). Add half a day to both "
+            "times to keep them"
+        )
+    strata = outcome.predictors.strata
+    strata = np.zeros(len(outcome), int) if strata is None else strata
+    enough = np.ones(strata.max() + 1, bool)
+    for design in (surrogate, outcome):
+        seen = design.event & keep
+        times = pd.Series(design.stop[seen]).groupby(strata[seen]).nunique()
+        enough &= np.isin(np.arange(len(enough)), times.index[times >= _FEWEST_EVENTS])
+    grouping = endpoints.dataset.encoder.strata
+    if not enough.any():
+        raise CcoxError(
+            f"{_CALLER} needs events at {_FEWEST_EVENTS} or more different times on each of "
+            f"{listing(f'`{name}`' for name in endpoints.names)}"
+            + (". Check the events." if grouping is None else ", in a stratum. Merge the strata.")
+        )
+    if grouping is not None and (sparse := keep & ~enough[strata]).any():
+        names = grouping.names()
+        reasons.append(
+            f"{count(sparse.sum(), 'patient')} in strata with fewer than {_FEWEST_EVENTS} event "
+            f"times on an endpoint ({listing((names[k] for k in np.unique(strata[sparse])), 50)}). "
+            "Merge those strata to keep them"
+        )
+    return np.flatnonzero(keep & enough[strata]), reasons
+
+
+def _row(copula: Copula, fit: Dependence) -> dict[str, float]:
+    row = {}
+    for name, scale in (("theta", copula.theta), ("tau", copula.tau), ("rho", copula.rho)):
+        estimate, *limits = (
+            math.nan if fit.trouble else scale(min(phi, 30.0) if phi > 0 else phi)
+            for phi in (fit.phi, fit.lower, fit.upper)
+        )
+        row |= {name: estimate, f"{name}_lower": min(limits), f"{name}_upper": max(limits)}
+    return row | {"llf": fit.loglik}
+
+
+def _cautions(
+    fits: dict[str, Dependence], margins: Margins, strata: int, units: Array | None
+) -> list[str]:
+    flat = [COPULAS[name].label for name, fit in fits.items() if fit.phi == -math.inf]
+    each = margins.seen.sum(axis=1).min() / strata
+    clusters = len(margins.strata) if units is None else int(units.max()) + 1
+    cautions = {
+        f"{listing(flat)}: τ is at its boundary of 0. Only Plackett's copula allows a negative "
+        "association.": bool(flat),
+        f"There are only {each:.0f} events for each Weibull curve. Curves that follow so few "
+        "patients make τ too high, and its interval too narrow.": each < 20,
+        f"With only {clusters} clusters the intervals are too narrow.": (
+            clusters < min(20, len(margins.strata))
+        ),
+    }
+    return [note for note, applies in cautions.items() if applies]
