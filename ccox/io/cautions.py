@@ -1,0 +1,172 @@
+"""Signs, at the time of a fit, that a table is not laid out as the model takes it to be."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccox.core.arrays import Array
+from ccox.errors import CcoxError, count, listing, suggest
+
+_REDCAP = {"redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance", "event name"}
+_PATIENT = re.compile(r"u?subjid|(record|study|patient|subject|participant)[ _.]?id|patient|id")
+
+
+def table_doubts(
+    frame: pd.DataFrame,
+    used: Mapping[str, Sequence[str]],
+    kept: Array,
+    dropped: Mapping[str, Array],
+    grouped: bool,
+) -> list[str]:
+    """Warnings about the table; or an error, if its layout has left no row to fit.
+
+    Parameters
+    ----------
+    used : the columns of each of the model's expressions, by its label; `subset` is left out
+    kept, dropped : the positions of the rows that stay, and of the others by reason
+    grouped : whether the model knows of several rows a patient, by id, cluster or start times
+    """
+    labels = frame.columns.tolist()
+    places = {str(label): place for place, label in enumerate(labels)}
+    folded = {name.casefold(): place for name, place in places.items()}
+    columns = list(dict.fromkeys(n for names in used.values() for n in names if n in places))
+    doubts = _spread_out(frame, folded, [places[name] for name in columns], kept, dropped)
+    if not len(kept):
+        if doubts:
+            raise CcoxError(f"No row has all that the model needs. {doubts[0]}")
+        return []
+    by_endpoint = any(re.fullmatch(r"PARAM(CD|N)?", name.upper()) for name in columns)
+    if "paramcd" in folded and not by_endpoint:
+        doubts += _pooled(frame.iloc[kept, folded["paramcd"]])
+    is_long = ("paramcd" in folded and not by_endpoint) or not _REDCAP.isdisjoint(folded)
+    if is_long and not grouped and not doubts:
+        doubts += _repeated(frame, folded, kept)
+    partly_labelled = frame.attrs.get("value_labels", {})
+    for label, names in used.items():
+        for name in (name for name in names if name in places):
+            if "-" in label and len(names) > 1:
+                doubts += _packed_dates(label, frame.iloc[:, places[name]], kept)
+            if name in partly_labelled and not re.match(r"(C|factor|relevel)\(|.*[=!]=", label):
+                doubts += _coded(frame.iloc[kept, places[name]], partly_labelled[name])
+    return list(dict.fromkeys(doubts))
+
+
+def _patients(frame: pd.DataFrame, folded: Mapping[str, int]) -> "pd.Series | None":
+    """The column that identifies patients. REDCap puts it first, under any name."""
+    named = (place for name, place in folded.items() if _PATIENT.fullmatch(name))
+    is_redcap = any(name.startswith("redcap_") for name in folded)
+    place = folded.get("usubjid", 0 if is_redcap else next(named, None))
+    return None if place is None else frame.iloc[:, place]
+
+
+def _spread_out(
+    frame: pd.DataFrame,
+    folded: Mapping[str, int],
+    columns: list[int],
+    kept: Array,
+    dropped: Mapping[str, Array],
+) -> list[str]:
+    """Patients who have every value that the model needs, but never on one row."""
+    lost = [rows for reason, rows in dropped.items() if reason != "not in subset"]
+    patients = _patients(frame, folded) if lost and "paramcd" not in folded else None
+    if patients is None:
+        return []
+    codes, rows = pd.factorize(patients)[0], np.concatenate(lost)
+    rows = rows[(codes[rows] >= 0) & ~np.isin(codes[rows], codes[kept])]
+    if len(np.unique(codes[rows])) == len(rows):
+        return []
+    values = _blank_as_missing(frame.iloc[rows, columns]).set_axis(codes[rows])
+    whole = values.notna().groupby(level=0).any().all(axis=1)
+    whole &= ~values.notna().all(axis=1).groupby(level=0).any()
+    if not whole.any():
+        return []
+    changing = _changing(values.groupby(level=0))
+    first = f"Choose one visit for {listing(changing)}, and then join" if changing else "Join"
+    return [
+        f"{count(int(whole.sum()), 'patient')} could not be used: each is spread over several rows "
+        f"with the same `{patients.name}`, as REDCap exports them. {first} the rows with "
+        f'data.groupby("{patients.name}", as_index=False).first().'
+    ]
+
+
+def _blank_as_missing(table: pd.DataFrame) -> pd.DataFrame:
+    return table.mask(table.isin(["", " "]))
+
+
+def _changing(patients: Any) -> list[str]:
+    return [f"`{name}`" for name, most in patients.nunique().max().items() if most > 1]
+
+
+def join_rows(frame: pd.DataFrame, patient: str, needed: Collection[str]) -> pd.DataFrame:
+    """One row for each `patient`. The `needed` columns must have one value for each."""
+    if patient not in frame:
+        raise CcoxError(f"There is no column `{patient}`. {suggest(patient, frame)}")
+    if frame[patient].isna().any():
+        raise CcoxError(
+            f"`{patient}` is missing in some rows, so they cannot be joined. Fill it in."
+        )
+    patients = frame.groupby(patient, sort=False, observed=True)
+    names = [name for name in needed if name != patient]
+    if names and (changing := _changing(patients[names])):
+        raise CcoxError(
+            f"The rows cannot be joined, because some patients have several values of "
+            f"{listing(changing)}. Keep the visit that you mean, and empty the others."
+        )
+    joined = patients.first().reset_index()
+    joined.attrs = {key: value for key, value in frame.attrs.items() if key != "source"}
+    return joined
+
+
+def _pooled(codes: pd.Series) -> list[str]:
+    found = codes.dropna().unique().tolist()
+    if len({str(code).strip().casefold() for code in found}) < 2:
+        return []
+    return [
+        f"The rows are of {len(found)} endpoints ({codes.name} is {listing(found)}), and each "
+        "was fitted as if it were another patient. Choose one endpoint, as in "
+        f"subset='{codes.name} == \"{found[0]}\"', or make one row a patient with from_adtte()."
+    ]
+
+
+def _repeated(frame: pd.DataFrame, folded: Mapping[str, int], kept: Array) -> list[str]:
+    patients = _patients(frame, folded)
+    if patients is None:
+        return []
+    ids = patients.iloc[kept].dropna()
+    if ids.is_unique:
+        return []
+    return [
+        f"{count(len(ids), 'row')} were fitted as separate patients, but `{ids.name}` has only "
+        f"{count(ids.nunique(), 'value')}: some patients are spread over several rows. Choose one "
+        f"row for each with `subset`; or, if each is a time of its own, add cluster({ids.name})."
+    ]
+
+
+def _packed_dates(label: str, column: pd.Series, kept: Array) -> list[str]:
+    """Numbers like 20200518, whose differences are not times."""
+    if column.dtype.kind not in "iuf" or not 19e6 < column.max() < 21e6 or "to_datetime" in label:
+        return []
+    values = column.iloc[kept].dropna()
+    if not (values.between(19e6, 21e6) & (values // 100 % 100).between(1, 12)).all():
+        return []
+    return [
+        f"`{column.name}` seems to hold dates written as YYYYMMDD, and `{label}` subtracts them as "
+        f'plain numbers. Convert it first, with pd.to_datetime(column, format="%Y%m%d").'
+    ] * bool(len(values) and (values % 100).between(1, 31).all())
+
+
+def _coded(column: pd.Series, labels: Mapping[str, str]) -> list[str]:
+    """Numbers that the file labels as something else, such as 99 for unknown."""
+    if column.dtype.kind not in "iuf" or column.nunique() < 3:
+        return []
+    seen = [f"{code} as {text!r}" for code, text in labels.items() if (column == float(code)).any()]
+    if not seen:
+        return []
+    return [
+        f"`{column.name}` was used as a number, but its file labels {listing(seen)}. If that marks "
+        f"a missing value, leave those rows out with `subset`. If all its values are categories, "
+        f"write C({column.name})."
+    ]
