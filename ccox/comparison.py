@@ -2,20 +2,35 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccox.errors import CcoxError, check_share
+from ccox.errors import CcoxError, check_choice, check_share
 from ccox.estimators.table import ESTIMATORS, takes_option
 from ccox.formula.reading.syntax import parse_formula
 from ccox.interface import arguments
 from ccox.io.tables import as_frame
 from ccox.model import ccox
-from ccox.report.document import Block, Cell, Table, coefficient, fixed, p_value, percent
+from ccox.report import journal
+from ccox.report.document import (
+    Block,
+    Cell,
+    Figure,
+    Heading,
+    Quantity,
+    Table,
+    coefficient,
+    fixed,
+    percent,
+)
 from ccox.report.fits import interval_header, notes_block, ratio_cells
-from ccox.report.forest import forest
+from ccox.report.forest import grouped_forest
+from ccox.report.labels import Labels
+from ccox.report.lines import coefficient_words
+from ccox.report.several import columns_report, pooled_methods, pooled_notes
 from ccox.report.summary import Report, Summarised
 from ccox.results import CensoredCoxResults
 
@@ -39,27 +54,63 @@ class Comparison(Summarised):
     fits: dict[str, CensoredCoxResults]
     _alpha: float
 
-    def summary(self) -> Report:
-        """A table for each term, and the fits' notes."""
-        blocks: list[Block] = [Table([["Formula", next(iter(self.fits.values())).model.formula]])]
-        header = ["", "coef", "se", *interval_header(self._alpha), "rows", "se/CC"]
-        for term, part in self.table.groupby(level="term", sort=False):
-            rows = [[label, *_cells(row)] for (label, _), row in part.iterrows()]
-            blocks.append(Table(rows, header, term))
+    def summary(self, *, labels: Mapping[str, Any] | None = None, style: str = "default") -> Report:
+        """Each term's estimates, and the fits' notes. `labels` and `style` are as for a fit."""
+        check_choice("style", style, journal.STYLES)
+        words = self._first._labels(labels)
         errors = self.table["error"].droplevel("term").to_dict()
         notes = [f"{label} failed: {error}" for label, error in errors.items() if error]
-        notes.append("se/CC is the standard error over that of the complete-case analysis.")
-        return Report(
-            "Estimators side by side", [*blocks, notes_block(notes + pooled_notes(self.fits))]
+        if style == "journal":
+            blocks: list[Block] = [self._journal(words)]
+        else:
+            blocks = [Table([["Formula", self._first.model.formula]])]
+            header = ["", "coef", "se", *interval_header(self._alpha), "rows", "se/CC"]
+            for title, part in self._by_term(None if labels is None else words):
+                rows = [[label, *_cells(row)] for label, row in part.iterrows()]
+                blocks.append(Table(rows, header, title))
+            notes.append("se/CC is the standard error over that of the complete-case analysis.")
+        caption = (
+            f"Hazard ratios by estimator, with {percent(1 - self._alpha)} confidence intervals."
         )
+        blocks += [
+            Figure(caption, partial(self.plot, labels=words)),
+            notes_block(notes + pooled_notes(self.fits)),
+        ]
+        said = partial(pooled_methods, self.fits, words, self._alpha)
+        return Report("Estimators side by side", blocks, methods=said)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, labels: Mapping[str, Any] | None = None) -> Any:
         """A forest plot with a line for each estimator under each term. Returns the axes."""
-        parts, groups = [], list[int]()
-        for term, part in self.table.groupby(level="term", sort=False):
-            parts.append(part.droplevel("term").reindex([term, *part.index.get_level_values(0)]))
-            groups += range(-1, len(part))
-        return forest(pd.concat(parts), self._alpha, ax, groups)
+        parts = self._by_term(self._first._labels(labels))
+        return grouped_forest(parts, list(self.table.index.unique("estimator")), self._alpha, ax)
+
+    @property
+    def _first(self) -> CensoredCoxResults:
+        return next(iter(self.fits.values()))
+
+    def _by_term(self, words: Labels | None) -> list[tuple[str, pd.DataFrame]]:
+        names = self._first.model.exog_names
+        titles = names if words is None else coefficient_words(self._first._outline, words)
+        parts = (self.table.xs(name, level="term") for name in names)
+        return list(zip(titles, parts, strict=True))
+
+    def _journal(self, words: Labels) -> Table:
+        rows: list[list[Cell]] = []
+        for title, part in self._by_term(words):
+            rows.append([Heading(title), *[""] * 4])
+            for label, row in part.iterrows():
+                cells = ["", "", Quantity("Failed"), ""]
+                if not row["error"]:
+                    cells = [
+                        *journal.count_cells(self.fits[label]._outline["total"]),
+                        journal.ratio_cell(*row[["hr", "lower", "upper"]]),
+                        journal.p_cell(row["pvalue"]),
+                    ]
+                rows.append([f"  {label}", *cells])
+        header = ["Estimator", self._first._outline["unit"], "Events"]
+        outcome = words.factor(self._first._formula.outcome.stop.text)
+        footnote = f"Outcome: {outcome}. {journal.ABBREVIATIONS}"
+        return Table(rows, [*header, journal.ratio_header(self._alpha), "p"], "", footnote)
 
 
 def _cells(row: pd.Series) -> list[Cell]:
@@ -67,18 +118,6 @@ def _cells(row: pd.Series) -> list[Cell]:
         return ["failed", *[""] * 6]
     estimate = [coefficient(row["coef"]), coefficient(row["se"]), *ratio_cells(row, row["se"])]
     return [*estimate, fixed(row["rows"], 0), fixed(row["relative_se"])]
-
-
-def pooled_notes(fits: Mapping[str, CensoredCoxResults]) -> list[str]:
-    """Each note once, with the names of the fits it belongs to unless that is all of them."""
-    owners: dict[str, list[str]] = {}
-    for label, fit in fits.items():
-        for note in fit.notes:
-            owners.setdefault(note, []).append(label)
-    return [
-        note if len(labels) == len(fits) else f"({', '.join(labels)}) {note}"
-        for note, labels in owners.items()
-    ]
 
 
 def compare(
@@ -159,7 +198,11 @@ def compare(
 
 
 def side_by_side(
-    fits: Sequence[CensoredCoxResults] | Mapping[str, CensoredCoxResults], *, alpha: float = 0.05
+    fits: Sequence[CensoredCoxResults] | Mapping[str, CensoredCoxResults],
+    *,
+    alpha: float = 0.05,
+    labels: Mapping[str, Any] | None = None,
+    style: str = "default",
 ) -> Report:
     """One table of hazard ratios, with a column for each fit.
 
@@ -169,18 +212,20 @@ def side_by_side(
         The keys of a dict name the columns.
     alpha : float
         One minus the confidence level.
+    labels, style
+        As in a fit's `summary`. The journal's style has one row for each term or level.
 
     Returns
     -------
     statsmodels.iolib.summary.Summary
-        With `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`.
+        With `save`, `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`.
 
     Examples
     --------
     >>> from ccox import ccox, load_colon, side_by_side
     >>> crude = ccox("Surv(os, os_event) ~ trt", load_colon())
     >>> adjusted = ccox("Surv(os, os_event) ~ trt + node4", load_colon())
-    >>> latex = side_by_side({"Crude": crude, "Adjusted": adjusted}).as_latex()
+    >>> latex = side_by_side({"Crude": crude, "Adjusted": adjusted}, style="journal").as_latex()
     """
     if isinstance(fits, Sequence):
         fits = {f"Model {k}": fit for k, fit in enumerate(fits, 1)}
@@ -190,21 +235,5 @@ def side_by_side(
         or not all(isinstance(f, CensoredCoxResults) for f in fits.values())
     ):
         raise CcoxError("side_by_side() needs a list or dict of fits from ccox().")
-    fits = {str(label): fit for label, fit in fits.items()}
-    frames = [fit.summary_frame(alpha) for fit in fits.values()]
-    rows: list[Sequence[Cell]] = []
-    for term in dict.fromkeys(name for frame in frames for name in frame.index):
-        cells = [_stacked(frame.loc[term]) if term in frame.index else [""] * 3 for frame in frames]
-        rows += zip([term, f"  {percent(1 - alpha)} interval", "  p"], *cells, strict=True)
-    for label, name, decimals in (
-        ("Rows", "nobs", 0),
-        ("Events", "n_events", 0),
-        ("Log-likelihood", "llf", 2),
-    ):
-        rows.append([label, *(fixed(getattr(fit, name), decimals) for fit in fits.values())])
-    return Report("Hazard ratios", [Table(rows, ["", *fits]), notes_block(pooled_notes(fits))])
-
-
-def _stacked(row: pd.Series) -> list[Cell]:
-    ratio, lower, upper = ratio_cells(row, row["se"])
-    return [ratio, f"({lower.text}, {upper.text})", p_value(row["pvalue"])]
+    check_choice("style", style, journal.STYLES)
+    return columns_report({str(label): fit for label, fit in fits.items()}, alpha, labels, style)

@@ -11,15 +11,17 @@ from scipy.interpolate import CubicSpline
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, suggest
 from ccox.formula.encoder import Encoder
+from ccox.formula.reading.expression import quote
 from ccox.inference.fitted import Fitted
 from ccox.inference.hypotheses import time_scale
 from ccox.inference.residuals import scaled_schoenfeld
 from ccox.report.document import percent
+from ccox.report.labels import Labels
 from ccox.report.style import GREY, colour, literal, one_or_all, panels, series
 
 
 def patient_labels(
-    frame: pd.DataFrame, encoder: Encoder, labels: Sequence[str] | None
+    frame: pd.DataFrame, encoder: Encoder, labels: Sequence[str] | None, words: Labels
 ) -> list[str]:
     if not 0 < len(frame) <= 12:
         raise CcoxError(
@@ -34,12 +36,16 @@ def patient_labels(
     used = [name for name in encoder.memory.columns if name in frame]
     shown = frame[[name for name in used if frame[name].nunique(dropna=False) > 1] or used]
     return [
-        ", ".join(
-            f"{name} = {f'{x:.4g}' if isinstance(x, float) else x}" for name, x in row.items()
-        )
-        or "all"
+        ", ".join(setting(name, x, words) for name, x in row.items()) or "all"
         for _, row in shown.astype(object).iterrows()
     ]
+
+
+def setting(column: str, value: Any, words: Labels) -> str:
+    """Such as "age = 60"."""
+    is_number = isinstance(value, float) and not words.names_levels(quote(column), [value])
+    shown = f"{value:.4g}" if is_number else words.level(quote(column), value)
+    return f"{words.column(column)} = {shown}"
 
 
 def survival_plot(
@@ -63,13 +69,20 @@ def survival_plot(
             alpha=0.15,
             linewidth=0,
         )
-    ax.set(xlabel=f"Time ({literal(time)})", ylim=(0, 1.02), xlim=(table["time"].min(), None))
+    ax.set(xlabel=literal(time, 70), ylim=(0, 1.02), xlim=(table["time"].min(), None))
     ax.set_ylabel(f"Survival, with {percent(1 - alpha)} pointwise band")
     ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def schoenfeld_plot(fit: Fitted, terms: str | Sequence[str] | None, transform: str, ax: Any) -> Any:
+def schoenfeld_plot(
+    fit: Fitted,
+    terms: str | Sequence[str] | None,
+    transform: str,
+    titles: Sequence[str],
+    time: str,
+    ax: Any,
+) -> Any:
     """Each coefficient's scaled residuals against time, with a smooth and its 95% band."""
     columns, sets = fit.dataset.design.columns, fit.problem.sets
     known = columns.by_term() | {name: [k] for k, name in enumerate(columns.names)}
@@ -83,30 +96,53 @@ def schoenfeld_plot(fit: Fitted, terms: str | Sequence[str] | None, transform: s
     clock, times = time_scale(sets, transform)[sets.event_slot], sets.stop[sets.events]
     residuals, weights = scaled_schoenfeld(fit, by_weight=True), sets.event_weights[sets.events]
     marks = np.unique([float(f"{t:.2g}") for t in np.quantile(times, np.linspace(0.02, 0.98, 5))])
-    axes = panels(ax, len(chosen), (4.2, 3.2))
+    axes = panels(ax, len(chosen), (4.2, 3.3), columns=2 if len(chosen) == 4 else 3)
     for panel, k in zip(axes, chosen, strict=True):
-        panel.scatter(
+        points = panel.scatter(
             clock, residuals[k], s=6, color=GREY, alpha=0.3, linewidths=0, rasterized=True
         )
+        kept = [fit.params[k]]
         if len(np.unique(clock)) > 4:
             grid, smooth, error = _smooth(clock, residuals[k], weights)
-            margin = stats.norm.isf(0.025) * error
-            panel.fill_between(
-                grid, smooth - margin, smooth + margin, color=colour(0), alpha=0.25, linewidth=0
-            )
-            panel.plot(grid, smooth, color=colour(0), label="smooth")
+            band = smooth + np.outer([-1, 1], stats.norm.isf(0.025) * error)
+            panel.fill_between(grid, *band, color=colour(0), alpha=0.25, linewidth=0)
+            panel.plot(grid, smooth, color=colour(0), label="smooth, with 95% band")
+            kept += [band.min(), band.max()]
         panel.axhline(fit.params[k], label="fitted", linewidth=1.2, **series(1))
         if transform != "identity":
             panel.set_xticks(
                 np.interp(marks, np.sort(times), np.sort(clock)), [f"{t:g}" for t in marks]
             )
-        time = fit.dataset.encoder.formula.outcome.stop.label
-        panel.set(
-            xlabel=f"Time ({literal(time)}), {transform} scale", ylabel="Coefficient at that time"
-        )
-        panel.set_title(literal(columns.names[k]), fontsize="medium")
-    axes[0].legend(fontsize="small")
+        scale = {"km": "Kaplan–Meier"}.get(transform, transform)
+        panel.set(xlabel=literal(f"{time}, {scale} scale", 46), ylabel="Log hazard ratio")
+        panel.set_title(literal(titles[k]), fontsize="medium")
+        _set_outliers_aside(panel, points, kept)
+    axes[0].legend(fontsize="small", loc="upper left", ncols=2, frameon=False, borderaxespad=0.1)
     return one_or_all(axes)
+
+
+def _set_outliers_aside(ax: Any, points: Any, kept: Sequence[float]) -> None:
+    """Scale the axis to the bulk of the points and to `kept`, and mark the rest at its edges."""
+    from matplotlib.transforms import Bbox, TransformedBbox
+
+    x, y = np.asarray(points.get_offsets()).T
+    low, high = np.quantile(y, [0.1, 0.9], method="nearest")
+    low, high = min(low, *kept), max(high, *kept)
+    reach = 0.75 * (high - low)
+    inside = y[(y >= low - reach) & (y <= high + reach)]
+    low, high = inside.min(initial=low), inside.max(initial=high)
+    pad = 0.05 * (high - low) or 1.0
+    window = Bbox([[0, low - pad / 2], [1, high + pad / 2]])
+    points.set_clip_box(TransformedBbox(window, ax.get_yaxis_transform()))
+    for beyond, edge, marker in ((y < low, low - pad, "v"), (y > high, high + pad, "^")):
+        if beyond.any():
+            ax.plot(x[beyond], np.full(beyond.sum(), edge), marker, color=GREY, markersize=3.5)
+    # The room above the points is for the legend, and that below for the count.
+    ax.set_ylim(low - pad * (4 if len(inside) < len(y) else 1), high + 4 * pad)
+    if len(inside) < len(y):
+        farthest = y[np.abs(y - (low + high) / 2).argmax()]
+        said = f"{len(y) - len(inside):,} off the scale (triangles), as far as {farthest:.3g}"
+        ax.text(0.99, 0.01, said, transform=ax.transAxes, ha="right", va="bottom", size="x-small")
 
 
 def _smooth(x: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:

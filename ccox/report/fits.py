@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import pandas as pd
-from scipy import stats
+from scipy.special import chdtrc
 
 from ccox.report.document import (
     Cell,
@@ -16,6 +16,8 @@ from ccox.report.document import (
     p_value,
     percent,
 )
+
+_COLUMNS = ("coef", "se", "z", "pvalue", "hr", "lower", "upper")
 
 
 def interval_header(alpha: float) -> list[str]:
@@ -30,23 +32,24 @@ def ratio_cells(row: pd.Series, se: float) -> list[Number]:
 def coefficient_table(
     frame: pd.DataFrame, alpha: float, labels: Sequence[str] | None = None
 ) -> Table:
-    rows = [
+    values = zip(*(frame[name].tolist() for name in _COLUMNS), strict=True)
+    rows: list[list[Cell]] = [
         [
             label,
-            coefficient(row["coef"]),
-            coefficient(row["se"]),
-            *ratio_cells(row, row["se"]),
-            fixed(row["z"]),
-            p_value(row["pvalue"]),
+            coefficient(coef),
+            coefficient(se),
+            *(hazard_ratio(value, se) for value in ratios),
+            fixed(z),
+            p_value(p),
         ]
-        for label, (_, row) in zip(labels or frame.index, frame.iterrows(), strict=True)
+        for label, (coef, se, z, p, *ratios) in zip(labels or frame.index, values, strict=True)
     ]
     return Table(rows, ["", "coef", "se", *interval_header(alpha), "z", "p"])
 
 
 def tests_table(tests: dict[str, float], df: int) -> Table:
     rows: list[list[Cell]] = [
-        [name, fixed(value), fixed(df, 0), p_value(stats.chi2.sf(value, df))]
+        [name, fixed(value), fixed(df, 0), p_value(chdtrc(df, value))]
         if value >= 0
         else [name, "undefined", fixed(df, 0), ""]
         for name, value in tests.items()

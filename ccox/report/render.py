@@ -24,6 +24,13 @@ def _cells(table: Table, escape: Callable[[str], str], bold: str = "{}") -> list
     ]
 
 
+def _header_rows(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+    """A heading of several lines takes several rows, and the others stand in the last."""
+    columns = [list(map(escape, heading.split("\n"))) for heading in table.header]
+    height = max(map(len, columns))
+    return list(map(list, zip(*([""] * (height - len(x)) + x for x in columns), strict=True)))
+
+
 def _indented(text: str, space: str) -> str:
     """Keep the indent of a row's label in formats that would swallow it."""
     return space + text[2:] if text.startswith("  ") else text
@@ -58,11 +65,11 @@ def _text_table(table: Table) -> str:
         pairs = _cells(table, str)
         width = max(len(name) for name, _ in pairs) + 2
         return "\n".join(caption + [_wrap(value, name.ljust(width)) for name, value in pairs])
-    header, *rows = [list(map(printable, table.header)), *_cells(table, printable)]
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    headers, rows = _header_rows(table, printable), _cells(table, printable)
+    widths = [max(map(len, column)) for column in zip(*headers, *rows, strict=True)]
     gaps = len(widths) - 1
     gap = 1 if gaps <= WIDTH - sum(widths) < 2 * gaps or sum(widths[1:]) + 2 * gaps > WIDTH else 2
-    room = min(widths[0], max(len(header[0]), WIDTH - sum(widths[1:]) - gap * gaps))
+    room = min(widths[0], max(len(headers[-1][0]), WIDTH - sum(widths[1:]) - gap * gaps))
     pads = [str.rjust if side == "right" else str.ljust for side in table.sides]
 
     def line(cells: list[str]) -> str:
@@ -76,7 +83,7 @@ def _text_table(table: Table) -> str:
 
     rule = "-" * (room + sum(widths[1:]) + gap * gaps)
     footnote = [rule, _wrap(table.footnote)] if table.footnote else []
-    return "\n".join([*caption, line(header), rule, *map(line, rows), *footnote])
+    return "\n".join([*caption, *map(line, headers), rule, *map(line, rows), *footnote])
 
 
 _LATEX = {
@@ -117,7 +124,8 @@ def as_latex(title: str, blocks: Sequence[Text]) -> str:
         columns = "".join(side[0] for side in block.sides) if block.header else r"lp{0.7\linewidth}"
         lines = [" & ".join(row) + r" \\" for row in _cells(block, _latex, r"\textbf{{{}}}")]
         if block.header:
-            lines = [" & ".join(map(_latex, block.header)) + r" \\", r"\midrule", *lines]
+            headers = [" & ".join(row) + r" \\" for row in _header_rows(block, _latex)]
+            lines = [*headers, r"\midrule", *lines]
         body = [
             rf"\noindent{{\small\begin{{tabular}}{{@{{}}{columns}@{{}}}}",
             r"\toprule",

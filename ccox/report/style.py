@@ -64,3 +64,13 @@ def literal(text: object, width: int = 40) -> str:
     """Users' text, wrapped, and kept from being read as mathematics or as a hidden label."""
     wrapped = "\n".join(textwrap.wrap(str(text), width, break_on_hyphens=False))
     return (" " if wrapped.startswith("_") else "") + wrapped.replace("$", r"\$")
+
+
+def text_width(text: str, size: float, bold: bool = False) -> float:
+    """The width in points of the longest line of `text`."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=size, weight="bold" if bold else "normal")
+    measure = text_to_path.get_text_width_height_descent
+    return max(measure(line, font, False)[0] if line else 0.0 for line in text.split("\n"))

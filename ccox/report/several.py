@@ -1,0 +1,110 @@
+"""Several fits in one report: a column for each, with what they share said once."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ccox.report import journal
+from ccox.report.document import Cell, Figure, Quantity, Table, fixed, p_value, percent
+from ccox.report.fits import notes_block, ratio_cells
+from ccox.report.forest import grouped_forest
+from ccox.report.labels import Labels
+from ccox.report.lines import coefficient_words, labels_for, lines_of
+from ccox.report.summary import Report
+
+if TYPE_CHECKING:
+    from ccox.results import CensoredCoxResults
+
+Fits = Mapping[str, "CensoredCoxResults"]
+
+
+def _owners(texts: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """For each text, the fits that have it; none if that is all of them."""
+    owners: dict[str, list[str]] = {}
+    for label, own in texts.items():
+        for text in dict.fromkeys(own):
+            owners.setdefault(text, []).append(label)
+    return {text: labels * (len(labels) < len(texts)) for text, labels in owners.items()}
+
+
+def pooled_notes(fits: Fits) -> list[str]:
+    """Each note once, with the names of the fits it belongs to unless that is all of them."""
+    owners = _owners({label: fit.notes for label, fit in fits.items()})
+    return [f"({', '.join(names)}) {note}" if names else note for note, names in owners.items()]
+
+
+def _pooled(sentences: Mapping[str, Sequence[str]]) -> list[str]:
+    """The sentences that hold for every fit; then each fit's own, under its name."""
+    owners = _owners(sentences)
+    shared = " ".join(text for text, names in owners.items() if not names)
+    own = {label: " ".join(x for x in texts if owners[x]) for label, texts in sentences.items()}
+    return [*filter(None, [shared]), *(f"{label}: {text}" for label, text in own.items() if text)]
+
+
+def pooled_methods(fits: Fits, words: Labels, alpha: float) -> str:
+    return "\n\n".join(_pooled({name: fit._sentences(words, alpha) for name, fit in fits.items()}))
+
+
+def columns_report(fits: Fits, alpha: float, labels: Any, style: str) -> Report:
+    outlines = [fit._outline for fit in fits.values()]
+    words = labels_for(labels, outlines, [fit._formula for fit in fits.values()])
+    if style == "journal":
+        table = _journal(fits, alpha, words)
+    else:
+        table = _stacked(fits, alpha, None if labels is None else words)
+    caption = f"Hazard ratios by model, with {percent(1 - alpha)} confidence intervals."
+    figures = [Figure(caption, partial(_forest, fits, alpha, words))]
+    blocks = [table, *figures * any(o["names"] for o in outlines), notes_block(pooled_notes(fits))]
+    return Report("Hazard ratios", blocks, methods=partial(pooled_methods, fits, words, alpha))
+
+
+def _by_coefficient(
+    fits: Fits, alpha: float, words: Labels | None
+) -> list[tuple[str, pd.DataFrame]]:
+    """Each coefficient's title, and its row of `summary_frame` in each fit that has it."""
+    found: dict[tuple[str, str], dict[str, pd.Series]] = {}
+    for label, fit in fits.items():
+        frame = fit.summary_frame(alpha)
+        titles = frame.index if words is None else coefficient_words(fit._outline, words)
+        for title, (name, row) in zip(titles, frame.iterrows(), strict=True):
+            found.setdefault((name, title), {})[label] = row
+    return [(title, pd.DataFrame(rows).T) for (_, title), rows in found.items()]
+
+
+def _forest(fits: Fits, alpha: float, words: Labels) -> Any:
+    return grouped_forest(_by_coefficient(fits, alpha, words), list(fits), alpha, None)
+
+
+def _stacked(fits: Fits, alpha: float, words: Labels | None) -> Table:
+    def cells(row: pd.Series) -> list[Cell]:
+        ratio, lower, upper = ratio_cells(row, row["se"])
+        return [ratio, Quantity(f"({lower.text}, {upper.text})"), p_value(row["pvalue"])]
+
+    rows: list[Sequence[Cell]] = []
+    for title, part in _by_coefficient(fits, alpha, words):
+        columns = [cells(part.loc[label]) if label in part.index else [""] * 3 for label in fits]
+        rows += zip([title, f"  {percent(1 - alpha)} interval", "  p"], *columns, strict=True)
+    for label, name, decimals in (
+        ("Rows", "nobs", 0),
+        ("Events", "n_events", 0),
+        ("Log-likelihood", "llf", 2),
+    ):
+        rows.append([label, *(fixed(getattr(fit, name), decimals) for fit in fits.values())])
+    return Table(rows, ["", *fits])
+
+
+def _journal(fits: Fits, alpha: float, words: Labels) -> Table:
+    outlines = [fit._outline for fit in fits.values()]
+    lines = [lines_of(outline, words) for outline in outlines]
+    estimates = [fit._estimates(alpha) for fit in fits.values()]
+    rows = journal.joined_rows(list(zip(lines, estimates, strict=True)))
+    unit = " or ".join(dict.fromkeys(outline["unit"] for outline in outlines)).capitalize()
+    for k, name in enumerate((unit, "Events")):
+        counts = (journal.count_cells(outline["total"])[k] for outline in outlines)
+        rows.append([name, *(cell for number in counts for cell in (number, Quantity()))])
+    header = [x for label in fits for x in (f"{label}\n{journal.ratio_header(alpha)}", "p")]
+    said = _pooled({label: fit._small_print(words) for label, fit in fits.items()})
+    said += journal.explanations([line for own in lines for line in own], outlines)
+    return Table(rows, ["Variable", *header], "", " ".join(said))
