@@ -1,0 +1,1 @@
+"""Survival described without a model."""

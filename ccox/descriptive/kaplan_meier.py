@@ -1,0 +1,217 @@
+"""Kaplan–Meier curves by group, from a formula and a table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ccox.core.arrays import Array, combine_codes, split_by
+from ccox.core.design import Design
+from ccox.core.options import Options
+from ccox.descriptive.curve import CONF_TYPES, Curve, FollowUp
+from ccox.descriptive.logrank import log_rank
+from ccox.descriptive.result import Group, KaplanMeier
+from ccox.errors import CcoxError, check_choice, check_share, count, listing, warn
+from ccox.formula.build import Dataset, RowOptions, build
+from ccox.formula.checking.subjects import rows_continue
+from ccox.formula.reading.syntax import Formula, parse_formula
+from ccox.inference.variance import assumes_too_much
+from ccox.interface import arguments
+from ccox.io.tables import as_frame
+
+_MOST_GROUPS = 100
+
+
+def kaplan_meier(
+    formula: str,
+    data: Any,
+    *,
+    alpha: float = 0.05,
+    conf_type: str = "log",
+    weights: Any = None,
+    subset: Any = None,
+    id: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> KaplanMeier:
+    """Kaplan–Meier curves and the log-rank test, as R's ``survfit`` and ``survdiff`` give them.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(os, os_event) ~ rx"``: a curve for each combination of the variables on
+        the right, or ``~ 1`` for one curve. ``strata()`` stratifies the test and leaves the curves
+        pooled. ``Surv(start, stop, event)`` gives delayed entry.
+    data : table or path
+        As in `ccox`.
+    alpha : float
+        One minus the confidence level.
+    conf_type : {"log", "log-log", "plain"}
+        The scale on which limits are symmetric. R's default is "log", and SAS's is "log-log".
+    weights, subset, id, missing, context
+        As in `ccox`. Whole weights count patients. With fractional weights or ``cluster()`` the
+        limits and the test are robust.
+
+    Returns
+    -------
+    KaplanMeier
+        With `table`, `logrank`, `at()`, `summary()` and `plot()`.
+
+    Examples
+    --------
+    >>> from ccox import kaplan_meier, load_colon
+    >>> curves = kaplan_meier("Surv(os, os_event) ~ rx", load_colon())
+    >>> curves.table.round(2)
+               n  events  median  lower  upper
+    rx
+    Obs      315     168    5.70   4.53   7.64
+    Lev      310     161    5.89   4.22    NaN
+    Lev+5FU  304     123     NaN   7.46    NaN
+    >>> round(float(curves.logrank["pvalue"]), 4)
+    0.0029
+    """
+    if "ties" in unknown:
+        raise CcoxError(
+            "kaplan_meier() makes no use of ties: its curves and its test treat tied times "
+            "exactly. Remove ties."
+        )
+    arguments.check_keywords(unknown, ("alpha", "conf_type", *arguments.ROWS, "context"))
+    check_share("alpha", alpha)
+    check_choice("conf_type", conf_type, CONF_TYPES)
+    parsed, chosen = parse_formula(formula), RowOptions(weights, subset, id, missing)
+    variables = arguments.variables(context)
+    dataset = build(_all_as_strata(parsed), as_frame(data), Options(), chosen, variables)
+    for doubt in dataset.doubts:
+        warn(doubt)
+    design = dataset.design
+    levels, codes, strata = _groups(parsed, dataset)
+    repeats = design.subject is not None and _has_repeated_events(design)
+    rows = FollowUp.of(design, repeats or assumes_too_much(design))
+    final, groups = _last_rows(design, codes), []
+    for values, members in zip(levels, split_by(codes), strict=True):
+        part, ends = rows.take(members), final[members]
+        curve = Curve.of(part, ends, alpha, conf_type)
+        groups.append(Group(values, float(part.weights[ends].sum()), curve))
+    test = log_rank(rows, codes, strata)
+    notes = [*dataset.doubts, *_notes(design, groups, test.df, repeats), *dataset.notes]
+    return KaplanMeier(
+        parsed,
+        groups,
+        test,
+        rows.units is not None,
+        _facts(dataset),
+        dict(getattr(dataset, "labels", {})),
+        notes,
+    )
+
+
+def _all_as_strata(formula: Formula) -> Formula:
+    """Groups are coded as strata are: any values will do, and there may be only one."""
+    right = formula.right
+    if formula.censoring is not None:
+        raise CcoxError(
+            "kaplan_meier() cannot group patients by a cens() term, whose value is not known for "
+            "all of them. For that covariate's own curve, put it on the left, as in "
+            '"Surv(pfs, pfs_event) ~ rx".'
+        )
+    if right.offsets:
+        raise CcoxError("kaplan_meier() has no use for offset(). Remove it.")
+    if right.strata and not right.factors:
+        raise CcoxError(
+            "strata() stratifies the log-rank test, and there are no groups to compare. For a "
+            f"curve in each stratum write ~ {' + '.join(e.text for e in right.strata)}."
+        )
+    for factor in right.factors:
+        if factor.text.startswith(("period(", "tt(")):
+            raise CcoxError(f"kaplan_meier() cannot group patients by `{factor.label}`. Remove it.")
+    return replace(formula, right=replace(right, terms=(), strata=(*right.factors, *right.strata)))
+
+
+def _groups(formula: Formula, dataset: Dataset) -> tuple[list[list[Any]], Array, Array | None]:
+    """Each group's values of the variables; and each row's group and stratum."""
+    grouping, cells = dataset.encoder.strata, dataset.design.predictors.strata
+    if grouping is None or cells is None:
+        return [[]], np.zeros(len(dataset.design), np.intp), None
+    width, size = len(formula.right.factors), grouping.combinations.shape[1]
+    own, others = grouping.combinations[:width], grouping.combinations[width:]
+    group = combine_codes(list(own), size)
+    first = np.unique(group, return_index=True)[1]
+    if len(first) > _MOST_GROUPS or (len(first) > 10 and 3 * len(first) > len(cells)):
+        widest = formula.right.factors[int(own.max(axis=1).argmax())]
+        raise CcoxError(
+            f"{listing(f'`{name}`' for name in grouping.labels[:width])} would need "
+            f"{len(first):,} curves from {len(cells):,} rows. Group a continuous variable first, "
+            f"as in pd.qcut({widest.text}, 3), or use ccox()."
+        )
+    levels = [[x[k] for x, k in zip(grouping.levels, row, strict=False)] for row in own.T[first]]
+    return levels, group[cells], combine_codes(list(others), size)[cells] if len(others) else None
+
+
+def _has_repeated_events(design: Design) -> bool:
+    assert design.subject is not None
+    return bool(np.bincount(design.subject, design.event).max() > 1)
+
+
+def _last_rows(design: Design, groups: Array) -> Array:
+    """Marks each patient's last row in each group: the end of any other is no censoring."""
+    if design.subject is None:
+        return np.ones(len(design), bool)
+    keys, final = combine_codes([groups, design.subject], len(design)), np.zeros(len(design), bool)
+    order = np.lexsort((design.stop, keys))
+    same = np.diff(keys[order]) == 0
+    starts = np.zeros(len(design)) if design.start is None else design.start
+    if (same & (starts[order][1:] < design.stop[order][:-1] * (1 - 1e-8))).any():
+        raise CcoxError(
+            "Some rows with the same `id` overlap in time, so a patient would be at risk twice. "
+            "Give Surv(start, stop, event) with rows that follow one another; or, if the rows are "
+            "related but distinct, put cluster() in the formula in place of `id`."
+        )
+    final[order[np.append(~same, True)]] = True
+    return final
+
+
+def _facts(dataset: Dataset) -> dict[str, str]:
+    design = dataset.design
+    events = count(int(design.event.sum()), "event")
+    facts = {"Rows": f"{len(design):,} used of {len(dataset.index):,}, with {events}"}
+    if dataset.dropped:
+        facts["Dropped"] = "\n".join(f"{len(x):,}: {why}" for why, x in dataset.dropped.items())
+    if design.weights is not None:
+        facts["Weights"] = f"total {design.weights.sum():,.6g}"
+    return facts
+
+
+def _notes(design: Design, groups: list[Group], df: int, repeats: bool) -> list[str]:
+    notes = []
+    if len(groups) > 1 and df < len(groups) - 1:
+        notes.append(
+            f"The log-rank test has {count(df, 'degree')} of freedom for {len(groups)} groups: it "
+            "can compare groups only where they are at risk together, in a stratum, at an event."
+        )
+    if design.cluster is not None and (clusters := len(np.unique(design.cluster))) < 20:
+        notes.append(f"With only {clusters} clusters, robust limits and tests are unreliable.")
+    if repeats:
+        notes.append(
+            "Some patients have more than one event, so a curve is not the share who are free of "
+            "one. For that, keep each patient's rows up to the first."
+        )
+    if design.subject is None and rows_continue(design):
+        notes.append(
+            "Some rows start where others stop. Each is counted as a patient; if patients have "
+            "several rows, name them with `id`. The curves and the test are the same either way."
+        )
+    if design.start is not None and any(_starts_thin(group.curve) for group in groups):
+        notes.append(
+            "With delayed entry, some events came when fewer than 10 patients were at risk, and "
+            "more entered later. Such an event pulls down the whole curve after it. To begin at a "
+            "later time t, use Surv(pmax(start, t), stop, event) on the rows with stop > t."
+        )
+    return notes
+
+
+def _starts_thin(curve: Curve) -> bool:
+    early = slice(int(curve.at_risk.argmax()))
+    thin = curve.at_risk[early] < min(10, curve.at_risk.max() / 2)
+    return bool((thin & (curve.events[early] > 0)).any())
