@@ -63,8 +63,8 @@ def rows_sentences(facts: Mapping[str, str], rows: int, events: int) -> list[str
 def covariate_sentences(formula: Formula, options: Options, labels: Labels) -> list[str]:
     if formula.censoring is None:
         return []
-    several = formula.censoring == "several"
-    kind = "censored" if several else f"{formula.censoring}-censored"
+    is_plain = formula.censoring in ("right", "left", "interval")
+    kind = f"{formula.censoring}-censored" if is_plain else "censored"
     describe = getattr(table, "describe", lambda o: table.ESTIMATORS[o.estimator].account)
     return [
         f"Some values of {_censored(formula, labels)} were {kind}.",

@@ -5,7 +5,7 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
-from ccox.errors import CcoxError
+from ccox.io.extras import require
 from ccox.report.document import Heading, Prose, Table, printable, text_of
 from ccox.report.pictures import Part, Picture
 
@@ -17,13 +17,7 @@ _FONT = "Arial"
 
 
 def as_document(title: str, parts: Sequence[Part]) -> bytes:
-    try:
-        import docx
-    except ImportError:
-        raise CcoxError(
-            "Writing a Word file needs python-docx. Run `python -m pip install python-docx`, or "
-            "save the report as .html."
-        ) from None
+    docx = require("docx", "word", package="python-docx", purpose="Writing a Word file")
     document = docx.Document()
     _set_up(document, title)
     document.add_heading(_lines(title), 1)
