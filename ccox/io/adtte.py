@@ -1,27 +1,36 @@
 """CDISC ADaM time-to-event data, turned to one row a patient."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
-from ccox.errors import CcoxError, listing, suggest
+from ccox.errors import CcoxError, count, listing, suggest, warn
+from ccox.io.adsl import blank_as_missing, check_unique, merge_subjects
+from ccox.io.clocks import check_origins, check_units
+from ccox.io.source import name_rows
 from ccox.io.tables import as_frame
 
 #: Columns that describe a record, not a patient, even where they happen to be constant.
 _RECORD_LEVEL = re.compile(
     r"PARAM(CD|N)?|PARCAT\d*N?|AVAL[CU]?|CNSR|ADT|ADY|ASEQ|EVNTDESC|CNSDTDSC|SRC.*"
 )
-_UNIT = re.compile(r"\b(hour|day|week|month|year)s?\b")
 
 
-def from_adtte(adtte: Any, adsl: Any = None) -> pd.DataFrame:
+def from_adtte(
+    adtte: Any,
+    adsl: Any = None,
+    *,
+    endpoints: str | Iterable[str] | None = None,
+    flag: str | Iterable[str] | None = None,
+) -> pd.DataFrame:
     """Turn an ADTTE table, one row for each patient and endpoint, into one row a patient.
 
     Each ``PARAMCD`` gives two columns, named in lower case: ``OS`` gives `os`, from ``AVAL``,
-    and `os_event`, which is 1 where ``CNSR`` is 0 and 0 where it is positive. Columns that are
-    constant within every patient are kept.
+    and `os_event`, which is 1 where ``CNSR`` is 0 and 0 where it is positive. It also gives
+    `os_evntdesc` if there is an ``EVNTDESC``, and `os_startdt` if the endpoints start on different
+    dates. Columns that are the same on all of each patient's records are kept, as are labels.
 
     Parameters
     ----------
@@ -29,6 +38,11 @@ def from_adtte(adtte: Any, adsl: Any = None) -> pd.DataFrame:
         With ``USUBJID``, ``PARAMCD``, ``AVAL`` and ``CNSR``, in any case.
     adsl : table or path, optional
         Subject-level data to merge. A patient with no endpoints is kept, with missing times.
+    endpoints : str or list of str, optional
+        The endpoints to keep, by ``PARAMCD`` or ``PARAM``. By default, all.
+    flag : str or list of str, optional
+        Keep only the records, or in ADSL the patients, that have ``Y`` in each of these columns,
+        such as ``"ANL01FL"`` and ``"ITTFL"``.
 
     Returns
     -------
@@ -43,116 +57,178 @@ def from_adtte(adtte: Any, adsl: Any = None) -> pd.DataFrame:
     0       A  410         1  120          1
     1       B  300         0  300          0
     """
-    long = _standard(as_frame(adtte, "adtte"), "ADTTE", ["USUBJID", "PARAMCD"], ["AVAL", "CNSR"])
+    records = as_frame(adtte, "adtte")
+    subjects = None if adsl is None else as_frame(adsl, "adsl")
+    long = _standard(records, "ADTTE", ["USUBJID", "PARAMCD"], ["AVAL", "CNSR"])
     long["PARAMCD"] = long["PARAMCD"].astype(str).str.lower()
-    _check_unique(
-        long,
-        ["USUBJID", "PARAMCD"],
-        "ADTTE",
-        "Keep one analysis record each, as with ANL01FL == 'Y'.",
-    )
-    _check_units(long)
-    for name in ("AVAL", "CNSR"):
-        numbers = pd.to_numeric(long[name].astype(object), errors="coerce")
-        bad = long[name].notna() & (numbers.isna() | (numbers < 0))
-        if name == "CNSR":
-            bad |= (numbers % 1 > 0) | (pd.api.types.infer_dtype(long[name]) == "boolean")
-        if bad.any():
-            wanted = (
-                "a time" if name == "AVAL" else "0 for an event or a positive integer for censoring"
-            )
-            row = long[bad].iloc[0]
-            raise CcoxError(
-                f"ADTTE: {name} is {row[name]} for {row['USUBJID']}, and must be {wanted}."
-            )
-        long[name] = numbers
+    short = None if subjects is None else _standard(subjects, "ADSL", ["USUBJID"], [])
+    if endpoints is not None:
+        long = _choose(long, _names("endpoints", endpoints))
+    flags = [] if flag is None else _names("flag", flag)
+    for name in flags:
+        long = _flagged(long, name, short)
+    other = next((c for c in long if re.fullmatch(r"ANL\d+FL", str(c), re.I)), "ANL01FL")
+    remedy = f'Keep one analysis record each, as with flag="{other}".'
+    check_unique(long, ["USUBJID", "PARAMCD"], "ADTTE", remedy)
+    long = long.assign(**{name: _numbers(long, name, records) for name in ("AVAL", "CNSR")})
+    check_units(long)
 
-    patients = long.groupby("USUBJID", sort=False)
-    others = [
-        name
-        for name in long
-        if name != "USUBJID" and not _RECORD_LEVEL.fullmatch(str(name).upper())
-    ]
-    wide = patients[[name for name in others if patients[name].nunique().max() <= 1]].first()
-    if adsl is not None:
-        wide = _merge(wide, _standard(as_frame(adsl, "adsl"), "ADSL", ["USUBJID"], []))
+    others = [c for c in long if c != "USUBJID" and not _RECORD_LEVEL.fullmatch(str(c).upper())]
+    patients = blank_as_missing(long[others]).groupby(long["USUBJID"], sort=False)
+    single = [name for name in others if patients[name].nunique().max() <= 1]
+    constant = [name for name in single if patients[name].nunique(dropna=False).max() <= 1]
+    stated = patients[single].first()
+    wide = stated[constant] if short is None else merge_subjects(stated, constant, short)
+    labels = _labels(records) | _labels(subjects)
+    added = _endpoints(long, wide, labels, check_origins(long))
+    wide = pd.concat([wide, added], axis=1).rename_axis("USUBJID").reset_index()
+    for name in flags if short is not None else ():
+        if (column := _find(short, name)) is not None:
+            wide = wide[_is_yes(wide[column], "ADSL")].reset_index(drop=True)
+    coded = _attribute(records, "value_labels") | _attribute(subjects, "value_labels")
+    wide.attrs = {
+        key: kept
+        for key, texts in (("labels", labels), ("value_labels", coded))
+        if (kept := {name: text for name, text in texts.items() if name in wide})
+    }
+    return wide
+
+
+def _endpoints(
+    long: pd.DataFrame, wide: pd.DataFrame, labels: dict[str, str], own_start: bool
+) -> pd.DataFrame:
+    """Each endpoint's columns, for the patients of `wide`. Their labels are added to `labels`."""
+    columns = {}
+    details = [name for name in ["STARTDT"] * own_start + ["EVNTDESC"] if _find(long, name)]
     for code, records in long.set_index("USUBJID").groupby("PARAMCD", sort=False):
         for name in (code, f"{code}_event"):
-            if name in wide:
+            if name in wide or name in columns:
                 raise CcoxError(
                     f"PARAMCD {code.upper()} would overwrite the column `{name}`. Rename one."
                 )
-        wide[code] = records["AVAL"]
-        wide[f"{code}_event"] = (records["CNSR"].dropna() == 0).astype(int)
-    return wide.reset_index()
+        columns[code] = records["AVAL"]
+        columns[f"{code}_event"] = (records["CNSR"].dropna() == 0).astype(int)
+        for name in details:
+            if f"{code}_{name.lower()}" not in wide:
+                columns[f"{code}_{name.lower()}"] = records[_find(long, name)]
+        titles = records["PARAM"].dropna().astype(str).str.strip() if "PARAM" in long else []
+        if len(set(titles) - {""}) == 1:
+            labels[code] = max(titles)
+    return pd.DataFrame({name: _align(column, wide.index) for name, column in columns.items()})
+
+
+def _align(column: pd.Series, patients: pd.Index) -> pd.Series:
+    """`merge_subjects` keeps ADTTE's identifiers, but makes them text if ADSL's are."""
+    if pd.api.types.is_numeric_dtype(column.index) and not pd.api.types.is_numeric_dtype(patients):
+        column = column.set_axis(column.index.astype(str))
+    return column.reindex(patients)
+
+
+def _attribute(table: pd.DataFrame | None, key: str) -> dict[str, Any]:
+    found = None if table is None else table.attrs.get(key)
+    return dict(found) if isinstance(found, dict) else {}
+
+
+def _labels(table: pd.DataFrame | None) -> dict[str, str]:
+    labels = _attribute(table, "labels")
+    return {"USUBJID" if str(name).upper() == "USUBJID" else name: labels[name] for name in labels}
+
+
+def _find(table: pd.DataFrame, name: str) -> Any:
+    """The column with this name, in any case, or None."""
+    return next((column for column in table if str(column).upper() == name.upper()), None)
+
+
+def _names(option: str, value: Any) -> list[str]:
+    names = list(value) if pd.api.types.is_list_like(value) else [value]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise CcoxError(f"{option} must be a name, or a list of names; got {value!r}.")
+    return [name.strip() for name in names]
 
 
 def _standard(frame: pd.DataFrame, source: str, keys: list[str], values: list[str]) -> pd.DataFrame:
     """A copy in which the standard names are upper case, and the keys are trimmed and present."""
     known = {*keys, *values, "AVALU", "PARAM"}
-    frame = frame.rename(columns=lambda name: name.upper() if str(name).upper() in known else name)
+    copy = frame.rename(columns=lambda name: name.upper() if str(name).upper() in known else name)
     for name in (*keys, *values):
-        if list(frame).count(name) != 1:
-            raise CcoxError(f"{source} needs one column {name}. {suggest(name, frame)}")
-    frame = frame.reset_index(drop=True)
+        if list(copy).count(name) != 1:
+            raise CcoxError(f"{source} needs one column {name}. {suggest(name, copy)}")
+    if copy.columns.has_duplicates:
+        twice = copy.columns[copy.columns.duplicated()][0]
+        raise CcoxError(f"{source} has more than one column named `{twice}`. Rename or drop one.")
+    copy = copy.reset_index(drop=True)
+    copy.attrs = {}
     for name in keys:
-        frame[name] = pd.Series(
-            [x.strip() or None if isinstance(x, str) else x for x in frame[name]]
-        )
-        if frame.empty or frame[name].isna().any():
-            where = (
-                "it has no rows" if frame.empty else f"see record {frame[name].isna().idxmax() + 1}"
-            )
+        copy[name] = pd.Series([x.strip() or None if isinstance(x, str) else x for x in copy[name]])
+        if copy.empty or copy[name].isna().any():
+            where = "it has no rows" if copy.empty else _see(frame, copy[name].isna().idxmax())
             raise CcoxError(
                 f"{source} lacks some values of {name}: {where}. Every record needs one."
             )
-    return frame
+    return copy
 
 
-def _check_unique(frame: pd.DataFrame, keys: list[str], source: str, remedy: str) -> None:
-    repeated = frame.loc[frame.duplicated(keys), keys].drop_duplicates()
-    if len(repeated):
-        examples = (" ".join(map(str, row)) for row in repeated.to_numpy())
-        raise CcoxError(f"{source} has duplicate records for {listing(examples, 3)}. {remedy}")
+def _see(frame: pd.DataFrame, position: int) -> str:
+    place = name_rows(frame, [position])[0]
+    return f"see {place}" if " of " in place else f"see record {position + 1}"
 
 
-def _check_units(long: pd.DataFrame) -> None:
-    """Units come from AVALU, or failing that from the words of PARAM."""
-    units: set[str] = set()
-    if "AVALU" in long:
-        units = {str(unit).strip().lower().removesuffix("s") for unit in long["AVALU"].dropna()} - {
-            ""
-        }
-    if not units and "PARAM" in long:
-        brackets = (
-            part
-            for text in long["PARAM"].dropna().unique()
-            for part in re.findall(r"\(.*?\)", str(text))
-        )
-        units = {unit for part in brackets for unit in _UNIT.findall(part.lower())}
-    if len(units) > 1:
+def _choose(long: pd.DataFrame, endpoints: list[str]) -> pd.DataFrame:
+    titles = long.get("PARAM", long["PARAMCD"]).astype(str).str.strip().str.lower()
+    wanted = pd.Series(False, long.index)
+    for name in endpoints:
+        found = long["PARAMCD"] == name.lower()
+        found = found if found.any() else titles == name.lower()
+        if not found.any():
+            codes = long["PARAMCD"].str.upper().unique()
+            raise CcoxError(f"ADTTE has no endpoint {name!r}. {suggest(name, codes)}")
+        wanted |= found
+    return long[wanted]
+
+
+def _is_yes(column: pd.Series, source: str) -> pd.Series:
+    words = column.astype(object).where(column.notna(), "").astype(str).str.strip().str.upper()
+    yes = words.isin(["Y", "YES", "1", "1.0", "TRUE"])
+    strays = column[~yes & ~words.isin(["", "N", "NO", "0", "0.0", "FALSE"])].tolist()
+    if strays or not yes.any():
+        held = f"holds {strays[0]!r}" if strays else "is never Y"
         raise CcoxError(
-            f"ADTTE has mixed units, {listing(sorted(units))} (see AVALU or PARAM). Convert AVAL "
-            "to one unit, or keep only the endpoints that share one."
+            f"{source}: the flag {column.name} {held}. Name a column that is Y for what to keep, "
+            "and N or blank for the rest."
         )
+    return yes
 
 
-def _merge(wide: pd.DataFrame, adsl: pd.DataFrame) -> pd.DataFrame:
-    _check_unique(adsl, ["USUBJID"], "ADSL", "It must have one record for each subject.")
-    adsl = adsl.set_index("USUBJID")
-    if is_numeric_dtype(wide.index) != is_numeric_dtype(adsl.index):
-        wide, adsl = (table.set_axis(table.index.astype(str)) for table in (wide, adsl))
-    if len(unknown := wide.index.difference(adsl.index, sort=False)):
-        raise CcoxError(f"ADSL has no record of {listing(unknown, 3)}. Filter both tables alike.")
-    for name in wide.columns.intersection(adsl.columns):
-        ours, theirs = wide[name].astype(object), adsl.loc[wide.index, name].astype(object)
-        both = ours.notna() & theirs.notna()
-        differ = ours[both] != theirs[both]
-        if differ.any():
-            raise CcoxError(
-                f"ADTTE and ADSL disagree on {name} for {differ.idxmax()}. Drop it from one."
-            )
-        if (ours.notna() & theirs.isna()).any():
-            adsl[name] = adsl[name].astype(object).combine_first(ours).infer_objects()
-    order = wide.index.append(adsl.index.difference(wide.index, sort=False))
-    return adsl.join(wide[wide.columns.difference(adsl.columns, sort=False)]).loc[order]
+def _flagged(long: pd.DataFrame, name: str, short: pd.DataFrame | None) -> pd.DataFrame:
+    column = _find(long, name)
+    if column is None:
+        if short is not None and _find(short, name) is not None:
+            return long
+        every = [*long, *(() if short is None else short)]
+        flags = [other for other in every if str(other).upper().endswith("FL")]
+        raise CcoxError(f"There is no flag `{name}`. {suggest(name, flags or every)}")
+    kept = long[_is_yes(long[column], "ADTTE")]
+    if lost := sorted(set(long["PARAMCD"]) - set(kept["PARAMCD"])):
+        warn(
+            f"{column} is never Y for {listing(code.upper() for code in lost)}, so "
+            f"{count(len(lost), 'endpoint')} had to be left out. If that is meant, name the others "
+            f'with endpoints=["{kept["PARAMCD"].iloc[0].upper()}", ...].'
+        )
+    return kept
+
+
+def _numbers(long: pd.DataFrame, name: str, records: pd.DataFrame) -> pd.Series:
+    cells = blank_as_missing(long[[name]])[name]
+    numbers = pd.to_numeric(cells.astype(object), errors="coerce")
+    bad = cells.notna() & (numbers.isna() | (numbers < 0))
+    wanted = "a time"
+    if name == "CNSR":
+        bad |= (numbers % 1 > 0) | (pd.api.types.infer_dtype(cells) == "boolean")
+        wanted = "0 for an event or a positive integer for censoring"
+    if bad.any():
+        first = bad.idxmax()
+        raise CcoxError(
+            f"ADTTE: {name} is {cells[first]} for {long['USUBJID'][first]} "
+            f"({_see(records, first)}), and must be {wanted}."
+        )
+    return numbers

@@ -1,17 +1,63 @@
 """Read a table from a file, choosing the reader by the file's name."""
 
-import importlib
 import os
-import warnings
+import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from ccox.errors import CcoxError, check_choice, listing, suggest
+from ccox.errors import CcoxError, check_choice, suggest
+from ccox.io import statistical
+from ccox.io.columnar import read_parquet
 from ccox.io.delimited import read_delimited
-from ccox.io.grid import frame_from_grid
+from ccox.io.r_files import read_r
+from ccox.io.source import remember
+from ccox.io.stored import with_dates
+from ccox.io.workbooks import read_workbook
+
+
+class _Format(NamedTuple):
+    """A reader, the options that it takes, and what the user's program calls a row.
+
+    A reader of cells takes `dayfirst`, and gives the line of each row too. The others give a
+    table whose text becomes dates if `dayfirst` is passed, or always if they have `text_dates`.
+    """
+
+    read: Callable[..., Any]
+    takes: tuple[str, ...]
+    word: str = "record"
+    text_dates: bool = False
+
+
+_TEXT = _Format(read_delimited, ("encoding", "decimal", "dayfirst"), "line")
+_WORKBOOK = _Format(read_workbook, ("decimal", "sheet", "dayfirst"), "row")
+_FORMATS = {
+    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), _WORKBOOK),
+    **dict.fromkeys((".sav", ".zsav"), _Format(statistical.read_spss, ("encoding",), "case", True)),
+    **dict.fromkeys(
+        (".rds", ".rda", ".rdata"), _Format(read_r, ("encoding", "sheet"), "row", True)
+    ),
+    ".xpt": _Format(statistical.read_transport, ("encoding", "sheet")),
+    ".sas7bdat": _Format(statistical.read_sas7bdat, ("encoding",)),
+    ".dta": _Format(statistical.read_stata, ()),
+    ".parquet": _Format(read_parquet, ()),
+}
+#: What a format has within its first bytes, for input that has no name.
+_SIGNS = {
+    b"opendocument.spreadsheet": ".ods",
+    b"PK\x03\x04": ".xlsx",
+    b"\xd0\xcf\x11\xe0": ".xls",
+    b"HEADER RECORD*******LIB": ".xpt",
+    b"\xc2\xea\x81\x60": ".sas7bdat",
+    b"<stata_dta>": ".dta",
+    b"$FL2@": ".sav",
+    b"$FL3@": ".sav",
+    b"PAR1\x15": ".parquet",
+}
 
 
 def read_table(
@@ -20,22 +66,28 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, SAS, Stata or Parquet file as people really save them.
+    """Read a text, spreadsheet, SAS, SPSS, Stata, R or Parquet file as people really save them.
 
-    The encoding, separator and decimal mark of text are detected. Titles above the header,
-    empty rows and padding are removed. Blank, ``NA`` and ``.`` are missing.
+    The encoding, separator, decimal mark and spelling of dates are detected. Titles above the
+    header, a row of units, empty rows and padding are removed. Blank, ``NA`` and ``.`` are
+    missing. Labels that the file stores for its columns are in ``attrs["labels"]``.
 
     Parameters
     ----------
     path : str or path
-        A local file. Its suffix gives the format; any unknown one is read as text.
+        A local file, or ``"-"`` for standard input. Its suffix gives the format; any unknown one
+        is read as text.
     encoding : str, optional
-        For text or SAS files whose encoding is detected wrongly, such as ``"cp1250"``.
+        For a file whose encoding is detected wrongly, such as ``"cp1250"``.
     decimal : {".", ","}, optional
         For text in which 1,234 or 1.234 could be read either way.
     sheet : str, optional
-        For a workbook with several sheets.
+        For a workbook with several sheets, or an .xpt or R file with several tables.
+    dayfirst : bool, optional
+        Whether 05/06/2020 is in June (True) or in May (False). It is needed only if no date in
+        the file shows which; without it, such a column stays text.
 
     Returns
     -------
@@ -45,14 +97,22 @@ def read_table(
     --------
     >>> from pathlib import Path
     >>> from ccox import read_table
-    >>> _ = Path("trial.csv").write_text("Trial 7\\n\\nos;dead\\n1,5;yes\\n2,25;no\\n")
+    >>> text = "Trial 7\\n\\nentry;os;dead\\n05.06.2020;1,5;yes\\n18.05.2020;2,25;no\\n"
+    >>> _ = Path("trial.csv").write_text(text)
     >>> read_table("trial.csv")
-         os dead
-    0  1.50  yes
-    1  2.25   no
+           entry    os dead
+    0 2020-06-05  1.50  yes
+    1 2020-05-18  2.25   no
     """
     if not isinstance(path, str | os.PathLike):
         raise CcoxError(f"read_table() needs a file's path; got {type(path).__name__}.")
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+    if dayfirst is not None and not isinstance(dayfirst, bool | np.bool_):
+        raise CcoxError(f"dayfirst must be True or False; got {dayfirst!r}.")
+    given = {"encoding": encoding, "decimal": decimal, "sheet": sheet, "dayfirst": dayfirst}
+    if path == "-" and not os.path.isfile(path):
+        return _read_standard_input(given)
     file = Path(path).expanduser()
     if not os.path.exists(file) or file.is_dir():
         names = (
@@ -65,98 +125,53 @@ def read_table(
             f"There is no file {str(path)!r}. "
             f"{hint if hint.startswith('Did') else 'Check the path.'}"
         )
-    if decimal is not None:
-        check_choice("decimal", decimal, (".", ","))
-    reader, takes = _READERS.get(file.suffix.lower(), (read_delimited, ("encoding", "decimal")))
-    given = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-    if unused := [name for name, value in given.items() if value is not None and name not in takes]:
-        raise CcoxError(f"{unused[0]} does not apply to a file like {file.name}. Remove it.")
+    return _read(file, file.name, given)
+
+
+def _read_standard_input(given: dict[str, Any]) -> pd.DataFrame:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise CcoxError('"-" reads standard input, and nothing is piped to it. Name a file.')
+    raw = getattr(sys.stdin, "buffer", sys.stdin).read()
+    raw = raw.encode() if isinstance(raw, str) else raw
+    suffix = next((suffix for sign, suffix in _SIGNS.items() if sign in raw[:100]), ".csv")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / f"input{suffix}"
+        file.write_bytes(raw)
+        return _read(file, "standard input", given)
+
+
+def _format_of(file: Path) -> _Format:
+    suffix = file.suffix.lower()
+    if suffix == ".json":
+        raise CcoxError("This format is not supported. Save the table as .csv or .xlsx.")
+    if suffix == ".xls":  # many systems export delimited text under this name
+        with file.open("rb") as stream:
+            top = stream.read(100)
+        if top.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<"):
+            raise CcoxError(
+                "This is a web page with a workbook's name. Open it, and save as .xlsx."
+            )
+        if not top.startswith((b"\xd0\xcf", b"PK")):
+            return _TEXT
+    return _FORMATS.get(suffix, _TEXT)
+
+
+def _read(file: Path, name: str, given: dict[str, Any]) -> pd.DataFrame:
     try:
-        return reader(file, **{name: given[name] for name in takes})
+        form = _format_of(file)
+        for option, value in given.items():
+            if value is not None and option not in (*form.takes, "dayfirst"):
+                raise CcoxError(f"{option} does not apply to a file of this kind. Remove it.")
+        found = form.read(file, **{option: given[option] for option in form.takes})
+        frame, lines = found if "dayfirst" in form.takes else (found, np.arange(len(found)) + 1)
+        if "dayfirst" not in form.takes and (form.text_dates or given["dayfirst"] is not None):
+            frame = with_dates(frame, given["dayfirst"])
     except CcoxError as error:
-        raise CcoxError(f"{file.name}: {error}") from None
+        raise CcoxError(f"{name}: {error}") from None
     except Exception as error:  # each library has its own ways of failing on a damaged file
         raise CcoxError(
-            f"{file.name} cannot be read ({type(error).__name__}: {error}). Check that it is "
+            f"{name} cannot be read ({type(error).__name__}: {error}). Check that it is "
             "whole, and that its suffix matches its format."
         ) from error
-
-
-def _require(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise CcoxError(
-            f'Reading this format needs {module}. Install the extra ccox[{extra}], or run "pip '
-            f'install {module}".'
-        ) from None
-
-
-def _read_excel(file: Path, decimal: str | None, sheet: str | None) -> pd.DataFrame:
-    with warnings.catch_warnings(), file.open("rb") as stream:
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
-        book = _require("openpyxl", "excel").load_workbook(stream, data_only=True)
-    sheets = {page.title: list(page.iter_rows(values_only=True)) for page in book.worksheets}
-    filled = [
-        name for name, rows in sheets.items() if any(x is not None for row in rows for x in row)
-    ]
-    # A cover sheet of notes holds no table.
-    filled = [name for name in filled if _has_table(sheets[name])] or filled
-    if sheet is None and len(filled) > 1:
-        raise CcoxError(
-            f'There are sheets {listing(map(repr, filled))}. Choose one, as in sheet="{filled[0]}".'
-        )
-    if sheet is not None:
-        check_choice("sheet", sheet, sheets)
-    rows = sheets[sheet or next(iter(filled or sheets))]
-    return frame_from_grid(list(enumerate(rows, 1)), decimal, ".")
-
-
-def _has_table(rows: list[tuple[Any, ...]]) -> bool:
-    return sum(len(row) - row.count(None) > 1 for row in rows) > 1
-
-
-def _read_sas(file: Path, encoding: str | None) -> pd.DataFrame:
-    # pandas reads a zero in a transport file as 5e-79, and cannot read version 8 at all.
-    library = _require("pyreadstat", "sas")
-    read = library.read_xport if file.suffix.lower() == ".xpt" else library.read_sas7bdat
-    return _tidy(read(str(file), encoding=encoding)[0])
-
-
-def _read_parquet(file: Path) -> pd.DataFrame:
-    _require("pyarrow", "parquet")
-    return pd.read_parquet(file)
-
-
-def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
-    """SAS and Stata pad text, write missing text as blank, and may keep integers as floats."""
-    for name, column in frame.items():
-        if pd.api.types.infer_dtype(column) == "string":
-            text = column.str.strip()
-            frame[name] = text.mask(text == "")
-        elif column.dtype.kind in "if" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
-            frame[name] = column.astype("int64")
+    remember(frame, name, form.word, lines)
     return frame
-
-
-def _refuse(file: Path) -> pd.DataFrame:
-    raise CcoxError("This format is not supported. Save the table as .csv or .xlsx.")
-
-
-def _read_stata(file: Path) -> pd.DataFrame:
-    return _tidy(pd.read_stata(file))
-
-
-_Reader = tuple[Callable[..., pd.DataFrame], tuple[str, ...]]
-#: By suffix: the reader, and the options that it takes.
-_READERS: dict[str, _Reader] = {
-    ".xlsx": (_read_excel, ("decimal", "sheet")),
-    ".xlsm": (_read_excel, ("decimal", "sheet")),
-    ".xpt": (_read_sas, ("encoding",)),
-    ".sas7bdat": (_read_sas, ("encoding",)),
-    ".parquet": (_read_parquet, ()),
-    ".dta": (_read_stata, ()),
-}
-_READERS |= dict.fromkeys(
-    (".xls", ".ods", ".sav", ".rds", ".rda", ".rdata", ".json"), (_refuse, ())
-)

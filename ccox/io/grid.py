@@ -1,172 +1,196 @@
-"""Find the table in a grid of cells: its header, its rows, and each column's type."""
+"""Find the table in a grid of cells: its header, and which lines are its rows."""
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccox.errors import CcoxError, count, warn
+from ccox.core.arrays import Array
+from ccox.errors import CcoxError, count, listing, warn
+from ccox.io.cells import MISSING, Cells, Reading, clean, is_number, typed_frame
+from ccox.io.dates import is_date
 
+#: A line's number, as an editor or spreadsheet shows it, and its cells.
 Line = tuple[int, Sequence[Any]]
 
-_MISSING = re.compile(r"NA|NaN|nan|#N/A|\.|\.[A-Z_]")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+#: How many filled lines decide where the table starts.
+HEAD = 100
+_LAB_VALUE = re.compile(r"([<>≤≥]=?\s*[-+−]?[\d.,]+.*|[\d.,]+\s*\+)")
+_MEASURE = (
+    r"([kdcmµμunpf]?(g|l|m|mol|eq|gy|i?u)|cells|copies|beats|breaths|min|s|h|hr|d|day|wk|year"
+    r"|10[\^*e]?\d+|10[³⁶⁹])[\^²³]?\d?"
+)
+_UNIT = re.compile(
+    r"[(\[{].*[)\]}]|(in )?((second|sec|minute|min|hour|hr|day|week|wk|month|mo|mth|year|yr)s?"
+    r"|[dhsy]|%|‰|percent|units?|°[cf]|mm ?hg|bpm|lbs?|score|counts?|date|text|code|numeric"
+    rf"|x?{_MEASURE}([/ ]([\d.]* ?){_MEASURE})*|[dmy]{{2,4}}([-/.]?[dmy]{{2,4}}){{2}}"
+    r"|[01]/[01]|1/2|y(es)?/no?|\d ?= ?\w.*)",
+    re.IGNORECASE,
+)
 
 
-def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands} '’\xa0\u202f]\d{{3}})+)"
-    return re.compile(
-        rf"[-+−]?(({whole}([{point}]\d*)?|[{point}]\d+)([eE][-+]?\d+)?|[iI]nf)", re.ASCII
-    )
+@dataclass(frozen=True)
+class Layout:
+    """The `header`'s cells, and the `line` that they are on; the table's rows are after `last`."""
+
+    header: list[Any]
+    line: int
+    last: int
+    notices: list[str]
 
 
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+def filled_lines(grid: Sequence[Line]) -> list[Line]:
+    lines = ((number, [clean(cell) for cell in row]) for number, row in grid)
+    return [(number, row) for number, row in lines if _filled(row)]
 
 
-def frame_from_grid(grid: Sequence[Line], decimal: str | None, usual: str | None) -> pd.DataFrame:
-    """Build a table from numbered lines of cells.
-
-    `decimal` is the mark that the user named, and `usual` the one to expect of such a file.
-    """
-    lines: list[Line] = [(number, [_clean(cell) for cell in row]) for number, row in grid]
-    lines = [(number, row) for number, row in lines if _filled(row)]
-    if not lines:
-        raise CcoxError("There is no table in it.")
-    first = _find_header(lines)
-    header, body = list(lines[first][1]), _without_footnotes(lines[first + 1 :])
-    body = [(number, row) for number, row in body if row != header]
-    _check_widths(header, body)
-    columns = [[row[k] if k < len(row) else None for _, row in body] for k in range(len(header))]
+def frame_from_grid(
+    grid: Sequence[Line], reading: Reading, row_names: bool | None = False
+) -> tuple[pd.DataFrame, Array]:
+    """A table, and the line of each of its rows. See `find_layout` for `row_names`."""
+    lines = filled_lines(grid)
+    layout = find_layout(lines, reading.word, row_names)
+    body = [line for line in lines if line[0] > layout.last]
+    notes = count_footnotes(body)
+    notices = layout.notices + footnote_notice(body[len(body) - notes :], reading.word)
+    body = [line for line in body[: len(body) - notes] if line[1] != layout.header]
+    notices += _check_widths(layout.header, body, reading.word)
+    for notice in notices:
+        warn(notice)
+    columns = list(zip_longest(layout.header, *(row for _, row in body)))[: len(layout.header)]
     named = [
-        (f"column_{k + 1}" if name is None else " ".join(str(name).split()), cells)
-        for k, (name, cells) in enumerate(zip(header, columns, strict=True))
+        (column_name(k, name), Cells(cells, reading.decimal))
+        for k, (name, *cells) in enumerate(columns)
         if name is not None or _filled(cells)
     ]
-    texts = [
-        {cell for cell in cells if isinstance(cell, str) and not _MISSING.fullmatch(cell)}
-        for _, cells in named
-    ]
-    marks = [
-        [mark for mark in decimal or ".," if all(map(_NUMBER[mark].fullmatch, t))] for t in texts
-    ]
-    shown = {mark[0] for mark in marks if len(mark) == 1}
-    series = []
-    for (name, cells), text, mark in zip(named, texts, marks, strict=True):
-        if len(mark) > 1:
-            mark = [_settle_mark(name, text, shown, usual)]
-        series.append(_typed(cells, text, mark[0] if mark else None).rename(name))
-    return pd.concat(series, axis=1)
+    numbers = np.array([number for number, _ in body], dtype=np.intp)
+    return typed_frame(named, numbers, reading), numbers
 
 
-def _clean(cell: Any) -> Any:
-    return (cell.strip(" \t\n\xa0\u200b\u3000") or None) if isinstance(cell, str) else cell
+def column_name(place: int, cell: Any) -> str:
+    return f"column_{place + 1}" if cell is None else " ".join(str(cell).split())
 
 
 def _filled(row: Sequence[Any]) -> int:
     return len(row) - row.count(None)
 
 
-def _is_number(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
-    return isinstance(cell, int | float)
+def find_layout(lines: Sequence[Line], word: str, row_names: bool | None = False) -> Layout:
+    """Read the top of a table from its first filled lines.
+
+    R's write.table() gives no heading to the row names. `row_names` is True if the file is
+    quoted as R quotes it, None if it is other text, and False if it is a workbook.
+    """
+    if not lines:
+        raise CcoxError("There is no table in it.")
+    lines = lines[:HEAD]
+    first = _find_header(lines, word)
+    (line, header), rest, notices = lines[first], [row for _, row in lines[first + 1 :]], []
+    header, last = list(header), line
+    if row_names is not False and _has_row_names(header, rest, bool(row_names)):
+        header = [None, *header]
+        if not row_names:
+            notices.append(
+                f"The header on {word} {line} has one cell fewer than the rows, so the first "
+                "column was taken as row names, as R writes them. If not, add the missing name."
+            )
+    if len(rest) > 1 and _are_units(rest[0], rest[1:]):
+        last = lines[first + 1][0]
+        units = listing((repr(cell) for cell in rest[0] if cell is not None), 3)
+        notices.append(f"{word.title()} {last} ({units}) was read as units, and left out.")
+    return Layout(header, line, last, notices)
 
 
-def _find_header(lines: list[Line]) -> int:
+def _find_header(lines: Sequence[Line], word: str) -> int:
     """The first line about as wide as the table, unless a fuller line of words follows it."""
-    rows = [row for _, row in lines[:100]]
+    rows = [row for _, row in lines]
     width = max(map(_filled, rows))
     first = next(k for k, row in enumerate(rows) if 2 * _filled(row) > width)
     for k in range(first + 1, len(rows) - 1):
-        if any(map(_is_number, rows[k])) and 2 * _filled(rows[k]) > width:
+        if any(map(is_number, rows[k])) and 2 * _filled(rows[k]) > width:
             break
-        if _filled(rows[k]) > _filled(rows[first]) and any(map(_is_number, rows[k + 1])):
+        next_row = rows[k + 1 + _are_units(rows[k + 1], rows[k + 2 :])]
+        is_fuller = _filled(rows[k]) > _filled(rows[first]) and any(map(is_number, next_row))
+        if is_fuller and not _are_units(rows[k], rows[k + 1 :], most=True):
             first = k
-    if 2 * sum(map(_is_number, rows[first])) > _filled(rows[first]):
+    if 2 * sum(map(is_number, rows[first])) > _filled(rows[first]):
         raise CcoxError(
-            f"Line {lines[first][0]} holds numbers where the column names should be. Add a header."
+            f"{word.title()} {lines[first][0]} holds numbers where the column names should be. "
+            "Add a header."
         )
     return first
 
 
-def _without_footnotes(body: list[Line]) -> list[Line]:
-    """Remove closing lines of totals, or with nothing but a run of words in the first cell."""
+def _has_row_names(header: Sequence[Any], rows: Sequence[Sequence[Any]], quoted: bool) -> bool:
+    if not rows or any(len(row) != len(header) + 1 for row in rows):
+        return False
+    names = [row[0] for row in rows]
+    if quoted:
+        return len(set(names)) == len(names)
+    # An unquoted decimal comma also adds a cell to every row, so the names must count the rows.
+    counts = names == [str(k + 1) for k in range(len(rows))]
+    return counts and len(rows) > 1 and any(row[-1] is not None for row in rows)
+
+
+def _is_value(cell: Any) -> bool:
+    """Whether a cell is a measurement or a date, and so belongs to a patient."""
+    if not isinstance(cell, str):
+        return cell is not None
+    return is_number(cell) or is_date(cell) or bool(_LAB_VALUE.fullmatch(cell))
+
+
+def _are_units(row: Sequence[Any], below: Sequence[Sequence[Any]], most: bool = False) -> bool:
+    """Whether a row has no value in it, and names a unit above a column of values.
+
+    With `most`, units must fill most of it, as they do not in a header with a column "years".
+    """
+    if any(map(_is_value, row)):
+        return False
+    units = [k for k, cell in enumerate(row) if cell is not None and _UNIT.fullmatch(cell)]
+    if most and 2 * len(units) <= _filled(row):
+        return False
+    for k in units:
+        cells = [r[k] for r in below if k < len(r) and r[k] is not None and r[k] not in MISSING]
+        if row[k] not in cells and 2 * sum(map(_is_value, cells)) > len(cells):
+            return True
+    return False
+
+
+def count_footnotes(body: Sequence[Line]) -> int:
+    """How many closing lines are totals, or have nothing but a run of words in the first cell."""
 
     def is_note(row: Sequence[Any]) -> bool:
         words = str(row[0]).casefold().rstrip(":")
-        return words in ("total", "totals", "sum") or (_filled(row) == 1 and " " in words)
+        is_prose = _filled(row) == 1 and " " in words and not _is_value(row[0])
+        return words in ("total", "totals", "sum") or is_prose
 
-    end = len(body)
-    while end and is_note(body[end - 1][1]):
-        end -= 1
-    if end == len(body) or not end:
-        return body
-    line, row = body[end]
-    warn(
-        f"{count(len(body) - end, 'line')} at the end, from line {line} ({row[0]!r}), read as a "
+    return next((k for k, (_, row) in enumerate(reversed(body)) if not is_note(row)), 0)
+
+
+def footnote_notice(notes: Sequence[Line], word: str) -> list[str]:
+    return [
+        f"{count(len(notes), word)} at the end, from {word} {line} ({row[0]!r}), read as a "
         "footnote and left out."
-    )
-    return body[:end]
+        for line, row in notes[:1]
+    ]
 
 
-def _check_widths(header: list[Any], body: list[Line]) -> None:
+def _check_widths(header: list[Any], body: list[Line], word: str) -> list[str]:
     for line, row in body:
-        if _filled(row[len(header) :]):
+        if len(row) > len(header) and _filled(row[len(header) :]):
             raise CcoxError(
-                f"Line {line} has {len(row)} cells, but the header has {len(header)}. Name every "
-                "column, and quote any cell that holds the separator, as a decimal comma does."
+                f"{word.title()} {line} has {len(row)} cells, but the header has {len(header)}. "
+                "Name every column, and quote any cell that holds the separator, as a decimal "
+                "comma does."
             )
     named = max(k for k, name in enumerate(header, 1) if name is not None)
-    if short := [line for line, row in body if len(row) < named]:
-        warn(
-            f"{count(len(short), 'line')} with fewer cells than the header, the first being line "
-            f"{short[0]}: the last columns were taken as missing. Check that no cell has shifted."
-        )
-
-
-def _settle_mark(name: str, texts: set[str], shown: set[str], usual: str | None) -> str:
-    """Choose for a column that reads both ways, by what the file's other columns show."""
-    doubtful = sorted(text for text in texts if "." in text or "," in text)
-    if not doubtful:
-        return "."
-    if len(shown) == 1:
-        return next(iter(shown))
-    if usual is not None and not shown and all(usual in text for text in doubtful):
-        return usual
-    raise CcoxError(
-        f"In `{name}`, {doubtful[0]!r} could be a decimal or a number of thousands. Say which "
-        'mark is the decimal one: decimal="." or decimal=",".'
-    )
-
-
-def _parse(text: str) -> int | float:
-    whole = re.fullmatch(r"([-+]?\d{1,30})(\.0*)?", text)
-    return int(whole[1]) if whole else float(text)
-
-
-def _are_codes(numbers: dict[str, int | float]) -> bool:
-    """Identifiers that would merge as numbers: 01 and 001, or more digits than a float holds."""
-    codes = [number for text, number in numbers.items() if text.isdigit()]
-    return len(set(codes)) < len(codes) or max(codes, default=0) > 2**53
-
-
-def _typed(cells: list[Any], texts: set[str], mark: str | None) -> pd.Series:
-    """Numbers, booleans or ISO dates if every cell is one; otherwise text."""
-    meanings: dict[str, Any] = {text: text for text in texts}
-    if mark is not None:
-        table = str.maketrans({**dict.fromkeys(".,'’ \xa0\u202f"), mark: ".", "−": "-"})
-        plain = {text: text.translate(table) for text in texts}
-        numbers = {text: _parse(x) for text, x in plain.items()}
-        meanings = meanings if _are_codes(numbers) else numbers
-    elif {text.casefold() for text in texts} <= {"true", "false"}:
-        meanings = {text: text.casefold() == "true" for text in texts}
-    values = [meanings.get(cell) if isinstance(cell, str) else cell for cell in cells]
-    series = pd.Series(
-        [np.nan if value is None else value for value in values], dtype=None if values else float
-    )
-    if mark is None and all(map(_ISO_DATE.fullmatch, texts)):
-        dates = pd.to_datetime(series, format="ISO8601", errors="coerce")
-        return dates if dates.count() == series.count() else series
-    return series
+    short = [line for line, row in body if len(row) < named]
+    return [
+        f"{count(len(short), word)} with fewer cells than the header, the first being {word} "
+        f"{line}: the last columns were taken as missing. Check that no cell has shifted."
+        for line in short[:1]
+    ]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ccox.errors import CcoxError
+from ccox.io.columnar import from_arrow, from_polars
 from ccox.io.files import read_table
 
 
@@ -20,9 +21,11 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
-        return _from_polars(data.lazy().collect())
-    if type(data).__module__.startswith("pyarrow") and hasattr(data, "schema"):
-        return data.to_pandas()
+        return from_polars(data)
+    if type(data).__module__.startswith("pyarrow") and (
+        hasattr(data, "schema") or hasattr(data, "to_table")
+    ):
+        return from_arrow(data)
     is_records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
     if (
         isinstance(data, Mapping)
@@ -44,19 +47,3 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         f"{name} must be a pandas, polars or pyarrow table, a dict of columns, or a file's path; "
         f"got {type(data).__name__}."
     )
-
-
-def _from_polars(table: Any) -> pd.DataFrame:
-    """Column by column, which needs no pyarrow. Only an Enum has an order to keep."""
-    columns = {}
-    for column in table.get_columns():
-        if type(column.dtype).__name__ == "Enum":
-            columns[column.name] = pd.Categorical(
-                column.to_list(), column.dtype.categories.to_list()
-            )
-        elif column.dtype.is_integer() and column.null_count():
-            columns[column.name] = pd.array(column.to_list(), dtype="Int64")
-        else:
-            native = column.dtype.is_numeric() or column.dtype.is_temporal()
-            columns[column.name] = column.to_numpy() if native else column.to_list()
-    return pd.DataFrame(columns)

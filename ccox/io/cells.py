@@ -1,0 +1,209 @@
+"""Give each column of a text file or workbook its type: numbers, booleans, dates or text."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from string import ascii_uppercase
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccox.core.arrays import Array
+from ccox.errors import CcoxError
+from ccox.io import dates
+
+MISSING = frozenset(
+    ["", "NA", "NaN", "nan", "#N/A", ".", *(f".{x}" for x in ascii_uppercase + "_")]
+)
+_SPACES = str.maketrans(
+    {**dict.fromkeys("\xa0\u2007\u2009\u202f", " "), **dict.fromkeys("\u200b\u2060\ufeff")}
+)
+
+
+def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands} '’]\d{{3}})+)"
+    return re.compile(
+        rf"[-+−]?(({whole}([{point}]\d*)?|[{point}]\d+)([eE][-+]?\d+)?|[iI]nf)", re.ASCII
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read cells. `usual` is the decimal mark to expect, and `word` is "line" or "row"."""
+
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    usual: str | None = "."
+    word: str = "line"
+
+
+def clean(cell: Any) -> Any:
+    """Text as it looks: no padding, and one form for each space and accent. None if blank."""
+    if not isinstance(cell, str):
+        return cell
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell.translate(_SPACES))
+    return cell.strip(" \t\n\u3000") or None
+
+
+def is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return isinstance(cell, int | float)
+
+
+class Cells:
+    """A column as its distinct `values`, and the place of each row among them.
+
+    The last value is None, for rows that have no cell. `texts` are the values that are text and
+    not missing, and `marks` the decimal marks under which they are all numbers.
+    """
+
+    def __init__(self, column: Any, decimal: str | None = None) -> None:
+        self.codes, found = pd.factorize(np.asarray(column, dtype=object))
+        self.values = [*found.tolist(), None]
+        if _are_clean(self.values[:-1]):
+            self.texts = self.values[:-1]
+        else:
+            self.values = [None if (x := clean(cell)) in MISSING else x for cell in self.values]
+            self.texts = [value for value in self.values if isinstance(value, str)]
+        self.marks = [m for m in decimal or ".," if all(map(_NUMBER[m].fullmatch, self.texts))]
+
+    def line_of(self, lines: Array, word: str, text: int) -> str:
+        """Where one of `texts` first stands."""
+        row = (self.codes == self.values.index(self.texts[text])).argmax()
+        return f"{word} {lines[row]}"
+
+    def with_meanings(self, meanings: Sequence[Any] | None = None) -> pd.Series:
+        """The column, with `meanings` in place of the texts."""
+        values, blank = self.values[:-1], [np.nan] * bool((self.codes < 0).any())
+        if len(values) == len(self.texts):
+            values = values if meanings is None else list(meanings)
+        else:
+            each = iter(self.texts if meanings is None else meanings)
+            values = [
+                next(each) if isinstance(x, str) else np.nan if x is None else x for x in values
+            ]
+        distinct = pd.Series(values + blank, dtype=None if values else float)
+        return distinct.take(self.codes).reset_index(drop=True)
+
+    def as_dates(self, parsed: Array) -> pd.Series:
+        distinct = np.full(len(self.values), "NaT", parsed.dtype)
+        distinct[[isinstance(value, str) for value in self.values]] = parsed
+        for place, value in enumerate(self.values):
+            if isinstance(value, datetime.date):
+                distinct[place] = value
+        return pd.Series(distinct[self.codes])
+
+    def spelt(self) -> dates.Spelt | None:
+        """The texts as dates, if that is all that the column holds."""
+        spelt = None if self.marks else dates.spell(self.texts)
+        if spelt is None or len(self.texts) == len(self.values) - 1:
+            return spelt
+        others = [x for x in self.values if x is not None and not isinstance(x, str)]
+        # A spreadsheet converts what foreign dates it can, wrongly, and leaves the rest as text.
+        fit = all(isinstance(x, datetime.date) for x in others) and not spelt.open.any()
+        return spelt if fit or not others else None
+
+
+def _are_clean(values: list[Any]) -> bool:
+    """A quick look at many texts at once, which spares a column of identifiers a call each."""
+    try:
+        joined = "\n".join(["", *values, ""])
+    except TypeError:
+        return False
+    padded = any(pair in joined for pair in (" \n", "\n ", "\t", "\n\n"))
+    return joined.isascii() and not padded and MISSING.isdisjoint(values)
+
+
+def typed_frame(
+    columns: Sequence[tuple[str, "Cells | pd.Series"]],
+    lines: Array,
+    reading: Reading,
+    shown: frozenset[str] = frozenset(),
+) -> pd.DataFrame:
+    """Type the columns that are still cells. `shown` are the decimal marks that the others use."""
+    cells = {k: column for k, (_, column) in enumerate(columns) if isinstance(column, Cells)}
+    shown |= {column.marks[0] for column in cells.values() if len(column.marks) == 1}
+    names = [name for name, _ in columns]
+    series = dict(enumerate(column for _, column in columns))
+    for k, column in cells.items():
+        series[k] = _typed(column, _mark(names[k], column, shown, reading, lines))
+    series |= read_dates(cells, names, lines, reading)
+    frame = pd.DataFrame(series, copy=False)
+    frame.columns = pd.Index(names)
+    return frame
+
+
+def read_dates(
+    cells: dict[int, Cells], names: Sequence[Any], lines: Array, reading: Reading
+) -> dict[int, pd.Series]:
+    """Those of the columns that are dates, with day and month settled from them all."""
+    spelt = {k: found for k, column in cells.items() if (found := column.spelt()) is not None}
+    shown, series = dates.shown_orders(spelt.values()), {}
+    for k, found in spelt.items():
+        where = partial(cells[k].line_of, lines, reading.word)
+        parsed = dates.settle(names[k], found, shown, reading.dayfirst, where)
+        if parsed is not None:
+            series[k] = cells[k].as_dates(parsed)
+    return series
+
+
+def _mark(
+    name: str, column: Cells, shown: frozenset[str], reading: Reading, lines: Array
+) -> str | None:
+    """The decimal mark. Where a column reads both ways, the file's other columns choose."""
+    if len(column.marks) < 2:
+        return next(iter(column.marks), None)
+    doubtful = [k for k, text in enumerate(column.texts) if "." in text or "," in text]
+    if not doubtful:
+        return "."
+    if len(shown) == 1:
+        return next(iter(shown))
+    usual = reading.usual
+    if usual is not None and not shown and all(usual in column.texts[k] for k in doubtful):
+        return usual
+    raise CcoxError(
+        f"In `{name}`, on {column.line_of(lines, reading.word, doubtful[0])}, "
+        f"{column.texts[doubtful[0]]!r} could be a decimal or a number of thousands. Say which "
+        'mark is the decimal one: decimal="." or decimal=",".'
+    )
+
+
+def _typed(column: Cells, mark: str | None) -> pd.Series:
+    texts = column.texts
+    if mark is None:
+        if all(text.casefold() in ("true", "false") for text in texts):
+            return column.with_meanings([text.casefold() == "true" for text in texts])
+        return column.with_meanings()
+    table = str.maketrans({**dict.fromkeys(".,'’ "), mark: ".", "−": "-"})
+    plain = "\n".join(texts).translate(table).split()
+    if _are_codes(texts):
+        return column.with_meanings()
+    numbers: list[Any] = list(map(float, plain))
+    if numbers and max(map(abs, numbers)) >= 2**53:
+        numbers = [int(x) if re.fullmatch(r"[-+]?\d{1,30}", x) else float(x) for x in plain]
+    return whole_if_whole(column.with_meanings(numbers))
+
+
+def _are_codes(texts: list[str]) -> bool:
+    """Identifiers that would merge as numbers: 01 and 001, or more digits than a float holds."""
+    codes = {text for text in texts if text.isdigit()}
+    numbers = {int(code.lstrip("0")[:30] or 0) for code in codes}
+    return len(numbers) < len(codes) or max(numbers, default=0) > 2**53
+
+
+def whole_if_whole(column: pd.Series) -> pd.Series:
+    """Integers, if none of the numbers is missing or has a fraction."""
+    values = column.to_numpy()
+    if values.dtype.kind not in "if" or not len(values) or not float(values[0]).is_integer():
+        return column
+    whole = (values == np.floor(values)).all() and np.abs(values.astype(float)).max() < 2**53
+    return column.astype("int64") if whole else column

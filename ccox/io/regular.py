@@ -1,0 +1,254 @@
+"""The quick way through a large text file: check that it is regular, and let pandas parse it.
+
+pandas is trusted only with columns of plain numbers. The others come back as text, and are typed
+as a small file's are. A file that is not regular is declined, and read cell by cell, so the
+result and the messages never depend on which way was taken.
+"""
+
+import csv
+import io
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccox.core.arrays import Array
+from ccox.errors import CcoxError, warn
+from ccox.io import grid
+from ccox.io.cells import MISSING, Cells, Reading, typed_frame, whole_if_whole
+
+_QUOTE, _NEWLINE, _SPACE, _ZERO, _NINE = b'"\n 09'
+#: Bytes scanned at a time, so that the scan's working arrays stay in the processor's cache.
+_BLOCK = 1 << 18
+_SAMPLE = 3 * grid.HEAD
+
+
+def split_lines(raw: bytes, separator: str, first: int = 1) -> list[grid.Line]:
+    """The cells of each record, with the line on which it starts."""
+    reader = csv.reader(io.StringIO(raw.decode()), delimiter=separator, skipinitialspace=True)
+    lines: list[grid.Line] = []
+    line = first
+    try:
+        for row in reader:
+            lines.append((line, row))
+            line = first + reader.line_num
+    except csv.Error:
+        raise CcoxError(
+            f"A cell on line {line} is too long, as when a quotation mark swallows the rows after "
+            "it. Close the mark, or remove it."
+        ) from None
+    return lines
+
+
+@dataclass(frozen=True)
+class _Records:
+    """Where the records of a file lie. Record k is `raw[bounds[k] : bounds[k + 1]]`.
+
+    `zeros` has the record and the column of each cell that may be a number with a leading zero.
+    """
+
+    raw: bytes
+    separator: str
+    bounds: Array
+    lines: Array
+    widths: Array
+    zeros: Array
+
+    def split(self, start: int, stop: int) -> list[grid.Line]:
+        part = self.raw[self.bounds[start] : self.bounds[min(stop, len(self.lines))]]
+        return grid.filled_lines(split_lines(part, self.separator, int(self.lines[start])))
+
+
+def read_regular(
+    raw: bytes, separator: str, reading: Reading, row_names: bool | None
+) -> tuple[pd.DataFrame, Array] | None:
+    """What `grid.frame_from_grid` would give, or None if the file needs its care."""
+    records = _scan(raw if raw.endswith(b"\n") else raw + b"\n", separator)
+    if records is None:
+        return None
+    total, head = len(records.lines), records.split(0, _SAMPLE)
+    if len(head) < grid.HEAD and total > _SAMPLE:
+        return None
+    layout = grid.find_layout(head, reading.word, row_names)
+    start = int(records.lines.searchsorted(layout.last, "right"))
+    tail = records.split(max(start, total - 50), total) if start < total else []
+    notes = tail[len(tail) - grid.count_footnotes(tail) :]
+    if not tail or grid.count_footnotes([(0, [None]), *tail]) == len(tail):
+        return None
+    wanted = np.diff(records.bounds) > records.widths  # more than separators
+    wanted &= (records.lines > layout.last) & (records.lines <= tail[-1 - len(notes)][0])
+    if (records.widths[wanted] != len(layout.header)).any():
+        return None
+    sample = [row for line, row in head if layout.last < line <= tail[-1 - len(notes)][0]]
+    if {len(row) for row in sample} != {len(layout.header)}:
+        return None
+    found = _columns(records, wanted, list(zip(*sample, strict=True)), reading)
+    if found is None or _needs_care(layout.header, found[0], records, wanted):
+        return None
+    for notice in layout.notices + grid.footnote_notice(notes, reading.word):
+        warn(notice)
+    named = [
+        (grid.column_name(k, name), column)
+        for k, (name, column) in enumerate(zip(layout.header, found[0], strict=True))
+        if name is not None or not _blank(column).all()
+    ]
+    lines = records.lines[wanted]
+    return typed_frame(named, lines, reading, found[1]), lines
+
+
+def _scan(raw: bytes, separator: str) -> _Records | None:
+    """Find each record and count its cells. None if a quotation mark is out of place."""
+    if not separator.isascii():
+        return None
+    data, mark, has_quotes = np.frombuffer(raw, np.uint8), ord(separator), b'"' in raw
+    is_edge = np.isin(np.arange(256), (mark, _NEWLINE, _QUOTE))
+    ends, lines, widths, zeros = [np.zeros(1, np.intp)], [np.ones(1, np.intp)], [], []
+    start = done = 0
+    while start < len(raw):
+        stop = raw.find(b"\n", min(start + _BLOCK, len(raw) - 1)) + 1
+        quotes = np.flatnonzero(data[start:stop] == _QUOTE) if has_quotes else np.arange(0)
+        while len(quotes) % 2:  # the block ends inside a cell
+            if stop == len(raw) or stop - start > 2 * _BLOCK:
+                return None
+            later = raw.find(b"\n", stop) + 1
+            quotes = np.append(quotes, stop - start + np.flatnonzero(data[stop:later] == _QUOTE))
+            stop = later
+        block = data[start:stop]
+        edges = np.flatnonzero((block == mark) | (block == _NEWLINE))
+        every_end = edges[block[edges] == _NEWLINE]
+        if len(quotes):
+            if not (is_edge[block[quotes[::2] - 1]] & is_edge[block[quotes[1::2] + 1]]).all():
+                return None
+            edges = _outside(edges, quotes, block)
+            if edges is None:
+                return None
+        last = np.flatnonzero(block[edges] == _NEWLINE)
+        if mark == _SPACE and (np.diff(edges, prepend=-1)[block[edges] == mark] == 1).any():
+            return None  # a run of spaces is one separator
+        ends.append(start + edges[last] + 1)
+        lines.append(lines[-1][-1] + 1 + every_end.searchsorted(edges[last]))
+        widths.append(np.diff(last, prepend=-1))
+        cells = _leading_zeros(block, np.append(0, edges[:-1] + 1), mark)
+        record = last.searchsorted(cells)
+        zeros.append([done + record, cells - np.append(0, last + 1)[record]])
+        start, done = stop, done + len(last)
+    bounds, numbers, counts = map(np.concatenate, (ends, lines, widths))
+    return _Records(raw, separator, bounds, numbers[:-1], counts, np.concatenate(zeros, axis=1))
+
+
+def _outside(edges: Array, quotes: Array, block: Array) -> Any:
+    """The separators and line ends that are not quoted; None if a cell could be swallowed rows."""
+    first, after = edges.searchsorted(quotes[::2]), edges.searchsorted(quotes[1::2])
+    if (first == after).all():
+        return edges
+    inside = quotes.searchsorted(edges) % 2 == 1
+    is_end = block[edges] == _NEWLINE
+    width = np.count_nonzero(~inside) / np.count_nonzero(is_end & ~inside)
+    cell = (~inside).cumsum()
+    marks = np.bincount(cell[inside & ~is_end], minlength=len(edges) + 1)
+    return None if (marks[cell[inside & is_end]] >= max(1, width - 2)).any() else edges[~inside]
+
+
+def _leading_zeros(block: Array, starts: Array, mark: int) -> Array:
+    """Which cells start, after any padding, with a zero and another digit."""
+    is_padding = np.isin(np.arange(256), list(set(b' \t\n"') - {mark, _NEWLINE}))
+    first = block[starts]
+    padded = np.flatnonzero(first <= _QUOTE)
+    while len(padded := padded[is_padding[first[padded]]]):
+        starts[padded] += 1
+        first[padded] = block[starts[padded]]
+    cells = np.flatnonzero(first == _ZERO)
+    second = block[starts[cells] + 1]
+    return cells[(second >= _ZERO) & (second <= _NINE)]
+
+
+def _columns(
+    records: _Records, wanted: Array, sample: Sequence[Sequence[Any]], reading: Reading
+) -> tuple[list[Any], frozenset[str]] | None:
+    """Each column, as numbers or as Cells; and the decimal marks that those numbers show."""
+    marks = [Cells(cells, reading.decimal).marks for cells in sample]
+    sure = [mark[0] for mark in marks if len(mark) == 1]
+    mark = max(reading.decimal or ".,", key=sure.count)
+    if mark == records.separator:
+        mark = "."
+    as_text = {k for k, fits in enumerate(marks) if mark not in fits}
+    as_text |= set(records.zeros[1, wanted[records.zeros[0]]].tolist())
+    runs = records.bounds[np.flatnonzero(np.diff(wanted, prepend=False, append=False))]
+    body = b"".join(memoryview(records.raw)[a:b] for a, b in runs.reshape(-1, 2).tolist())
+
+    def parse(**options: Any) -> pd.DataFrame:
+        return _parse(body, records.separator, len(marks), mark, **options)
+
+    table = parse(dtype=dict.fromkeys(as_text, object))
+    if len(table) != np.count_nonzero(wanted):
+        return None
+    columns: dict[int, Any] = {k: Cells(table[k], reading.decimal) for k in as_text}
+
+    def again(places: list[int]) -> None:
+        texts = parse(dtype=object, usecols=places) if places else {}
+        columns.update({k: Cells(texts[k], reading.decimal) for k in places})
+
+    again([k for k in table if k not in columns and not _is_plain(table[k].to_numpy())])
+    numeric = [k for k in table if k not in columns]
+    shown = frozenset(mark for k in numeric if len(marks[k]) == 1)
+    others = {c.marks[0] for c in columns.values() if len(c.marks) == 1} - {mark}
+    if others or not shown:  # then 1.234 is in doubt, in a column that has shown nothing else
+        again([k for k in numeric if len(marks[k]) > 1 and table[k].dtype.kind == "f"])
+    return [columns[k] if k in columns else whole_if_whole(table[k]) for k in table], shown
+
+
+def _is_plain(values: Array) -> bool:
+    """Whether pandas made numbers of a column, and none so large as to be an identifier."""
+    return values.dtype.kind in "if" and not (
+        np.fmax.reduce(values) >= 2**53 or np.fmin.reduce(values) <= -(2**53)
+    )
+
+
+def _parse(body: bytes, separator: str, width: int, mark: str, **options: Any) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is read again
+        return pd.read_csv(
+            io.BytesIO(body),
+            sep=separator,
+            header=None,
+            names=range(width),
+            decimal=mark,
+            na_values=list(MISSING),
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            **_exact(),
+            **options,
+        )
+
+
+@cache
+def _exact() -> dict[str, Any]:
+    """Older versions of pandas round the last digit of a number wrongly, unless told not to."""
+    numbers = [k / 7**power for k in range(1, 7) for power in range(1, 6)]
+    read = pd.read_csv(io.StringIO("\n".join(map(repr, numbers))), header=None)
+    return {} if read[0].tolist() == numbers else {"float_precision": "round_trip"}
+
+
+def _blank(column: Any) -> Array:
+    if not isinstance(column, Cells):
+        return column.isna().to_numpy()
+    if len(column.texts) == len(column.values) - 1:
+        return column.codes < 0
+    return np.array([value is None for value in column.values])[column.codes]
+
+
+def _needs_care(header: list[Any], columns: list[Any], records: _Records, wanted: Array) -> bool:
+    """Whether the header recurs, or it takes the cells to tell an empty line or column from NA."""
+    pairs = list(zip(header, columns, strict=True))
+    if all(isinstance(c, Cells) and name in c.values for name, c in pairs if name is not None):
+        return True
+    empty = np.ones(np.count_nonzero(wanted), bool)
+    for column in columns:
+        if not (empty := empty & _blank(column)).any():
+            break
+    return not all(records.split(k, k + 1) for k in np.flatnonzero(wanted)[empty])
