@@ -7,6 +7,7 @@ import numpy as np
 
 from ccox.core.arrays import Array
 from ccox.core.bounds import Bounds
+from ccox.core.timing import Timing
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Predictors:
     matrix : (p, n) design columns, less any factor that depends on the censored covariate
     given : level codes (n,), or regressors (k, n), of the covariate's curve
     offset, strata : (n,)
+    timed : (r, n) the arguments of tt()
+    whole : in a nested model, the `matrix` of the model that it came from
     """
 
     matrix: Array
@@ -25,15 +28,18 @@ class Predictors:
     given: Array | None = None
     offset: Array | None = None
     strata: Array | None = None
+    timed: Array | None = None
+    whole: Array | None = None
 
     def __len__(self) -> int:
         return self.matrix.shape[1]
 
     def take(self, rows: Array) -> "Predictors":
+        others = self.given, self.offset, self.strata, self.timed, self.whole
         return Predictors(
             self.matrix[:, rows],
             None if self.bounds is None else self.bounds.take(rows),
-            *(take(part, rows) for part in (self.given, self.offset, self.strata)),
+            *(take(part, rows) for part in others),
         )
 
 
@@ -51,6 +57,8 @@ class Columns:
     covariate : the cens() call, as written; empty without one
     levels : the levels of `given`, where there is one curve for each
     covariates : each cens() call, where there are several; `covariate` then lists them
+    timing : how the columns change over follow-up, with period() or tt()
+    parent : in a nested model, the columns of the model that it came from
     """
 
     names: tuple[str, ...]
@@ -60,6 +68,11 @@ class Columns:
     covariate: str = ""
     levels: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
+    timing: Timing | None = None
+    parent: "Columns | None" = None
+
+    def whole(self) -> "Columns":
+        return self.parent or self
 
     def by_term(self) -> dict[str, list[int]]:
         """The positions of each term's columns."""
@@ -113,11 +126,13 @@ class Design:
         """(p, n) the whole design at one held value of the covariate a row; NaN where that is."""
         matrix, source = self.predictors.matrix.copy(), self.columns.source
         if values is not None:
-            known = ~np.isnan(values)
-            at_known = self.columns.basis(self.bounds.sign * values[known])
-            basis = np.full((len(at_known), len(values)), np.nan)
+            known = ~np.isnan(np.atleast_2d(values)).any(axis=0)
+            at_known = self.columns.basis(self.bounds.sign * values[..., known])
+            basis = np.full((len(at_known), len(known)), np.nan)
             basis[:, known] = at_known
             matrix[source >= 0] *= basis[source[source >= 0]]
+        if self.columns.timing:  # each row at its own exit
+            matrix *= self.columns.timing.at(self.predictors.timed, self.stop)
         return matrix
 
     def one_row_per_subject(self) -> "Design":
@@ -126,15 +141,22 @@ class Design:
         return self.take(np.unique(self.subject, return_index=True)[1])
 
     def select(self, keep: Sequence[int]) -> "Design":
-        """The same rows and covariate with fewer columns: a nested model."""
+        """The same rows and covariate with fewer columns: a nested model.
+
+        A free tail still depends on every column, so that only the coefficients are tested.
+        """
         columns = replace(
             self.columns,
             names=tuple(self.columns.names[k] for k in keep),
             terms=tuple(self.columns.terms[k] for k in keep),
             source=self.columns.source[list(keep)],
+            timing=self.columns.timing and self.columns.timing.select(keep),
+            parent=self.columns.whole(),
         )
-        matrix = self.predictors.matrix[list(keep)]
-        return replace(self, columns=columns, predictors=replace(self.predictors, matrix=matrix))
+        rows = self.predictors
+        whole = rows.matrix if rows.whole is None else rows.whole
+        predictors = replace(rows, matrix=rows.matrix[list(keep)], whole=whole)
+        return replace(self, columns=columns, predictors=predictors)
 
 
 def take(array: Array | None, rows: Array) -> Array | None:
