@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ccox import scenarios
+    from ccox.association.correlation import endpoint_correlation
     from ccox.comparison import compare, side_by_side
+    from ccox.descriptive.kaplan_meier import kaplan_meier
     from ccox.errors import CcoxError, CcoxWarning
     from ccox.io.adtte import from_adtte
     from ccox.io.datasets import load_colon, load_rotterdam
@@ -31,7 +33,9 @@ __all__ = [
     "Scenario",
     "ccox",
     "compare",
+    "endpoint_correlation",
     "from_adtte",
+    "kaplan_meier",
     "load_colon",
     "load_rotterdam",
     "power_study",

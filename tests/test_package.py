@@ -15,6 +15,7 @@ def test_public_names_are_kept():
         "compare", "from_adtte", "load_colon", "load_rotterdam", "power_study", "prentice",
         "read_table", "resampling_study", "scenarios", "side_by_side", "simulation_study",
     }  # fmt: skip
+    released |= {"endpoint_correlation", "kaplan_meier"}
     assert set(ccox.__all__) == released
     assert all(getattr(ccox, name).__doc__ for name in released)
 
