@@ -1,16 +1,18 @@
 """Notice a covariate that cannot exceed the outcome time, as PFS cannot exceed survival."""
 
 from dataclasses import dataclass
-from itertools import permutations
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from ccox.core.arrays import Array
+from ccox.core.clocks import Clocks
 from ccox.core.design import Design
+from ccox.errors import count, listing
 
-_TOLERANCE = 1e-7
-_DAYS = (1, 7, 365.25 / 12, 365.25)
-_UNITS = (1.0, *(a / b for a, b in permutations(_DAYS, 2)), 30.0, 1 / 30, 365.0, 1 / 365)
+#: The bound is looked for in about this many rows, and then counted in all.
+_SAMPLE = 5000
 
 
 @dataclass(frozen=True)
@@ -19,97 +21,98 @@ class LookAhead:
 
     Attributes
     ----------
-    unit : the covariate's units to one of the outcome's
-    slack : how far apart, in the outcome's unit, two records of the same moment may be
+    unit : the covariate's units to one of the outcome's, by appearance: not for use in a model
     events, deaths : the covariate's events, and how many of them are deaths
+    exact : False if rounding leaves the number of deaths uncertain
+    strays : positions in the user's table of the rows that break the bound
     """
 
     unit: float
-    slack: float
     events: int
     deaths: int
+    exact: bool
+    strays: Array
 
-    def note(self, term: str, intervals: bool) -> str:
-        share = self.deaths / self.events
-        deaths = "are deaths, or share an interval with one" if intervals else "are deaths"
-        return (
-            f"Look-ahead: {term} is bounded by the outcome time, and {share:.1%} "
-            f"of its events ({self.deaths:,} of {self.events:,}) {deaths}. It is not known at "
-            "baseline, and can predict survival by construction, even when progression and death "
-            "are unrelated. Check with the time-dependent and landmark models of prentice()."
+    def note(self, term: str, intervals: bool, index: pd.Index | None = None) -> str:
+        """`index` is that of the user's table, by which rows are named."""
+        share, deaths = self.deaths / self.events, f"{self.deaths:,} of {self.events:,}"
+        what = "are deaths, or share an interval with one" if intervals else "are deaths"
+        tally = (
+            f"{share:.1%} of its events ({deaths}) {what}"
+            if self.exact
+            else f"{share:.1%} of its events ({deaths}) are too close to a death to tell from one"
         )
+        strays = ""
+        if len(self.strays):
+            named = "" if index is None else f" ({name_rows(index, self.strays)})"
+            strays = f" In {count(len(self.strays), 'row')} it is after the outcome time{named}."
+        return (
+            f"Look-ahead: {term} is bounded by the outcome time, and {tally}. It is not known at "
+            "baseline, and can predict survival by construction, even when progression and death "
+            "are unrelated. Test the link with prentice(), and predict survival with "
+            f"illness_death(): both have models that use only the past.{strays}"
+        )
+
+
+def name_rows(index: pd.Index, positions: Array) -> str:
+    """'row 3, row 8 and row 21', cut short after five."""
+    named = [f"row {label!r}" for label in index[positions[:5]].tolist()]
+    return listing(named + [f"{len(positions) - 5:,} more"] * (len(positions) > 5), 6)
 
 
 def look_ahead(design: Design) -> LookAhead | None:
     bounds = design.predictors.bounds
-    if bounds is None or bounds.kind == "left":
+    if bounds is None or bounds.kind not in ("right", "interval"):
         return None
-    happened = np.isfinite(bounds.upper)
-    value, time, died = np.where(happened, bounds.upper, bounds.lower), design.stop, design.event
     rows = np.arange(len(design))
     if design.subject is not None:
-        order = np.lexsort((-time, design.subject))
-        rows = order[np.unique(design.subject[order], return_index=True)[1]]
-    sample = rows[:: 1 + len(rows) // 20_000]
-    if bounds.kind == "interval":
-        bound = _interval_bound(bounds.lower[sample], value[sample], time[sample])
-    else:
-        bound = _bound(value[sample], time[sample])
-    if bound is None or not happened.any():
+        order = np.lexsort((-design.stop, design.subject))
+        rows = np.sort(order[np.unique(design.subject[order], return_index=True)[1]])
+    rows = rows[(np.isfinite(bounds.lower) | np.isfinite(bounds.upper))[rows]]
+
+    def clocks(rows: Array) -> Clocks:
+        return Clocks.of(bounds.take(rows), design.stop[rows], design.event[rows])
+
+    sample = clocks(rows[:: 1 + len(rows) // _SAMPLE])
+    if not sample.seen.any() or sample.earliest.min() < 0 or not (sample.value * sample.time).any():
         return None
-    unit, slack = bound
-    deaths = happened & died & (value / unit >= time * (1 - _TOLERANCE) - slack)
-    return LookAhead(unit, slack, int(happened[rows].sum()), int(deaths[rows].sum()))
+    unit = sample.apparent
+    exact = not sample.unsure(unit).any()
+    slack = 0.0 if sample.unit is not None and exact else sample.slack(unit)
+    edge = _edge(sample)
+    step = sample.step(unit)
+    if not _bounded(sample, edge, max(slack, step * (step < np.median(sample.time) / 20))):
+        return None
+    whole = clocks(rows)
+    deaths = whole.seen & whole.died & (whole.gap(unit) <= (0 if exact else slack))
+    strays = design.positions[rows[whole.late(edge, slack)]]
+    return LookAhead(unit, int(whole.seen.sum()), int(deaths.sum()), exact, strays)
 
 
-def _interval_bound(lower: Array, upper: Array, time: Array) -> tuple[float, float] | None:
-    """As `_bound`. The gap between scans must not be mistaken for rounding."""
-    lower = np.where(np.isfinite(lower), lower, 0)
-    widths = (upper - lower)[upper > lower]
-    gap = float(np.median(widths)) if len(widths) else np.inf
-    # An interval can end after a death that cut it short; its start cannot.
-    return _bound(upper, time, gap / 2) or _bound(lower, time, 0) or _bound(lower, time)
+def _edge(clocks: Clocks) -> float:
+    """The ratio of the two times that only a stray row exceeds."""
+    if clocks.unit is not None or (clocks.pile is None and clocks.apparent == 1):
+        return clocks.apparent
+    if clocks.pile is None:
+        return 1.1 * clocks.apparent  # a month may have 28 days
+    return max(clocks.apparent, clocks.pile.ratio * float(np.exp(clocks.pile.width)))
 
 
-def _bound(value: Array, time: Array, most_slack: float = np.inf) -> tuple[float, float] | None:
-    """The unit and slack with which value ≤ time by design, if there are any.
+def _bounded(clocks: Clocks, unit: float, slack: float) -> bool:
+    """Whether value ≤ time by design, a few errors in the data aside.
 
     Values that merely happen to be small beside the times, as an assay's may be, do not count:
-    rows must sit on the bound at several times, or independence must make violations likely.
-    `most_slack` is in the value's unit.
+    rows must crowd on the bound, or far more would break it if the two were independent.
     """
-    if value.min() < 0 or not (value * time).any():
-        return None
-    steps, typical = (_step(value), _step(time)), float(np.median(time))
-
-    def touching(unit: float, slack: float) -> float:
-        """The share of rows on the bound; 0 if more than a data error's worth break it."""
-        gap = value / unit - time
-        on = np.abs(gap) <= slack + _TOLERANCE * time
-        holds = np.mean(~on & (gap > 0)) <= 0.01 * (on.mean() > 0.05)
-        return float(on.mean()) if holds and len(np.unique(time[on])) >= 3 else 0.0
-
-    # On a grid of visits the largest ratio falls just short of the true unit, and a few rows may
-    # share it by chance.
-    largest = float((value[time > 0] / time[time > 0]).max())
-    usual = next((unit for unit in _UNITS if largest <= unit < 1.01 * largest), None)
-    for unit in (*_UNITS, largest if touching(largest, 0) > 0.05 else usual or largest):
-        # Separate rounding, or counting from day 0 and day 1, puts equal times a step apart.
-        slack = 1.001 * max(steps[0] / unit, steps[1])
-        slight = slack < min(typical / 20, most_slack / unit)
-        exact, rounded = touching(unit, 0), touching(unit, slack) * slight
-        if rounded > max(0.05, 2 * exact):
-            return unit, slack
-        if exact:
-            return unit, 0.0
-    unit = usual or 1.0
-    bounded = (value / unit <= time).all() and np.sort(time).searchsorted(value / unit).mean() >= 5
-    return (unit, 0.0) if bounded else None
-
-
-def _step(values: Array) -> float:
-    """The precision that the values were rounded to: whole numbers, decimals, or days."""
-    for step in (1, 0.1, 1 / _DAYS[2], 0.01, 1 / _DAYS[3], 1e-3, 1e-4, 1e-5):
-        if np.abs(values / step - np.round(values / step)).max() < 1e-6:
-            return step
-    return 0.0
+    late = int(clocks.late(unit, slack).sum())
+    if late > 0.15 * len(clocks.time):
+        return False
+    if clocks.unit is not None:
+        crowd = int((clocks.gap(unit) == 0).sum())
+    else:
+        crowd = 0 if clocks.pile is None else clocks.pile.rows
+    if crowd and late <= crowd / 3:
+        return True
+    expected = np.sort(clocks.time).searchsorted(clocks.earliest / unit - slack).mean()
+    allowed = expected / (3 if crowd else 5 if clocks.apparent == 1 else 20)
+    return bool(late <= allowed and special.pdtr(late, expected) < 0.007)

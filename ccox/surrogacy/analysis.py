@@ -6,10 +6,14 @@ from numbers import Real
 from typing import Any
 
 from ccox.core.options import Resampling
+from ccox.core.times import as_time, is_duration
 from ccox.errors import CcoxError, check_share, warn
 from ccox.inference.bootstrap import DEFAULT_REPS
+from ccox.inference.lookahead import look_ahead
 from ccox.interface import arguments
 from ccox.io.tables import as_frame
+from ccox.multistate.history import UnclearHistoryError
+from ccox.results import CensoredCoxResults
 from ccox.surrogacy.criteria import criteria_table, explained
 from ccox.surrogacy.models import Trial
 from ccox.surrogacy.report import PrenticeReport
@@ -28,6 +32,7 @@ def prentice(
     n_jobs: int | None = None,
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
+    progression: Any = None,
     **options: Any,
 ) -> PrenticeReport:
     """Check Prentice's criteria for the formula's ``cens()`` term as a surrogate endpoint.
@@ -48,6 +53,10 @@ def prentice(
         Also model progression by this time, among those alive after it.
     reps, seed, n_jobs, progress
         For the bootstrap interval of the proportion explained. ``reps=0`` leaves it out.
+    progression : column name, expression or array, optional
+        True where the surrogate's event is a progression and not a death. Without it, an event
+        at the time of death is the death. If rounding hides that, the models that need to know
+        are None, and a warning says what to pass.
     **options
         As in `ccox`, such as `estimator` or `ties`.
 
@@ -65,10 +74,10 @@ def prentice(
     >>> report.criteria["met"].tolist()
     [True, True, True, False]
     """
-    arguments.check_keywords(options, [*arguments.EVERY, "alpha", "margin", "landmark"])
+    arguments.check_keywords(options, [*arguments.EVERY, "alpha", "margin", "landmark", "progression"])
     check_share("alpha", alpha)
-    if not isinstance(treatment, str):
-        raise CcoxError('treatment must be the name of a column, as in treatment="trt".')
+    if is_duration(landmark):
+        landmark = as_time(landmark, "landmark")
     for name, value in (("margin", margin), ("landmark", landmark)):
         if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
             raise CcoxError(f"{name} must be a positive number; got {value!r}.")
@@ -86,6 +95,7 @@ def prentice(
         treatment,
         arguments.variables(context),
         {"progress": progress, **options},
+        progression,
     )
 
     fits = {
@@ -93,19 +103,7 @@ def prentice(
         "surrogate": trial.surrogate(),
         "adjusted": trial.adjusted(),
     }
-    try:
-        fits["time_dependent"] = trial.time_dependent()
-    except CcoxError as error:
-        trial.notes.append(f"The time-dependent model could not be fitted. {error}")
-        warn(trial.notes[-1])
-    if landmark is not None:
-        try:
-            fits["landmark"] = trial.landmark(landmark)
-        except CcoxError as error:
-            raise CcoxError(
-                f"landmark={landmark:g} gives no model. Choose a time, in the outcome's unit, by "
-                f"which some patients have progressed and after which some die. ({error})"
-            ) from None
+    fits |= _without_look_ahead(trial, landmark)
     return PrenticeReport(
         criteria_table(fits, trial.term, alpha, margin),
         fits,
@@ -114,5 +112,37 @@ def prentice(
         alpha,
         margin,
         landmark,
-        trial.look_ahead is not None,
+        look_ahead(trial.cohort.design) is not None,
     )
+
+
+def _without_look_ahead(trial: Trial, landmark: float | None) -> dict[str, CensoredCoxResults]:
+    """The time-dependent and landmark fits, as far as they can be built safely."""
+
+    def doubt(text: str) -> None:
+        trial.notes.append(text)
+        warn(text)
+
+    try:
+        history = trial.cohort.history
+    except UnclearHistoryError as error:
+        models = "model is" if landmark is None else "and landmark models are"
+        doubt(f"The time-dependent {models} withheld. {error}")
+        return {}
+    for text in history.doubts:
+        doubt(text)
+    trial.notes += history.notes
+    fits = {}
+    try:
+        fits["time_dependent"] = trial.time_dependent()
+    except CcoxError as error:
+        doubt(f"The time-dependent model could not be fitted. {error}")
+    if landmark is not None:
+        try:
+            fits["landmark"] = trial.landmark(landmark)
+        except CcoxError as error:
+            raise CcoxError(
+                f"landmark={landmark:g} gives no model. Choose a time, in the outcome's unit, by "
+                f"which some patients have progressed and after which some die. ({error})"
+            ) from None
+    return fits

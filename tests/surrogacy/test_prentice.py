@@ -124,25 +124,6 @@ def test_units_intervals_and_outside_vectors_give_the_same_progression_models(co
             same_fit(report.fits[name], expected.fits[name])
 
 
-@pytest.mark.parametrize(
-    ("os", "pfs"),
-    [
-        ("(os * 12).round(2)", "(pfs * 12).round(1)"),
-        ("(os * 12).round(2)", "(pfs * 365.25).round()"),
-        ("(os * 365.25).round()", "(pfs * 12).round(2)"),
-        ("(os * 365.25).round() + 1", "(pfs * 365.25).round()"),
-    ],
-)
-def test_rounding_does_not_turn_deaths_into_progressions(colon, os, pfs):
-    data = colon.assign(os=eval(os, dict(colon)), pfs=eval(pfs, dict(colon)))
-    report, exact = (
-        prentice(COLON, data, "trt", reps=0),
-        prentice(COLON, colon, "trt", reps=0).time_dependent,
-    )
-    assert abs(report.time_dependent.params - exact.params).iloc[0] < exact.bse.iloc[0]
-    assert "Look-ahead" in words(report) and "rounded or counted differently" in words(report)
-
-
 def test_a_death_is_not_a_progression():
     rng = np.random.default_rng(0)
     progression, death = rng.exponential(1, 3000), rng.exponential(2, 3000)
@@ -179,6 +160,7 @@ def test_a_trial_with_no_progression_before_death_still_reports(colon):
     [
         ("cens(pfs, pfs_event) + trt", {"treatment": "trtt"}, "Did you mean `trt`"),
         ("cens(pfs, pfs_event) * trt", {}, "also enters"),
+        ("cens(pfs, pfs_event) + cens(ttp, ttp_event) + trt", {}, "takes one cens"),
         ("pfs + trt", {}, "needs the surrogate"),
         ("cens(pfs, pfs_event) + trt", {"landmark": 50}, "landmark=50 gives no model"),
         ("cens(pfs, pfs_event) + trt", {"margin": -1}, "positive number"),

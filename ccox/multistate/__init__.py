@@ -1,0 +1,1 @@
+"""Progression and death as states: models that use only the past, and what they predict."""
