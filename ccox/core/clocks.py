@@ -187,13 +187,14 @@ class Clocks:
         return float(units[np.argmax(support)])
 
     def unsure(self, unit: float) -> Array:
-        """Events shortly before a death that may be the death itself; none if the data can tell."""
+        """Events close to a death that may be the death itself; none if the data can tell."""
         gap, slack, both = self.gap(unit), self.slack(unit), self.seen & self.died
         near = both & (gap > 0) & (gap <= slack)
         if self.unit is None:
+            near = both & (gap != 0) & (np.abs(gap) <= slack)
             if (pile := self.deaths_pile) is not None:
-                reach = np.exp(-pile.width) * pile.ratio * self.time
-                near |= both & (gap > 0) & (self.value >= reach)
+                off = np.abs(self.value - pile.ratio * self.time)
+                near |= both & (gap != 0) & (off <= pile.width * self.value)
             # A column that censors most deaths, as time to progression does, holds none.
             return near & ((self.died & ~self.seen).sum() < 3 * near.sum())
         if (near & self._rounded_apart(unit)).any():

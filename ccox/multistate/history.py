@@ -65,7 +65,7 @@ def read_history(
     if declared is None and (unsure := clocks.unsure(unit)).any():
         raise UnclearHistoryError(
             f"A death cannot be told from a progression: for {count(unsure.sum(), 'patient')} "
-            f"({name(unsure)}), `{surrogate.label}` ends just before a death, and it seems to be "
+            f"({name(unsure)}), `{surrogate.label}` is close to the time of death, but seems to be "
             f"rounded or counted differently from `{outcome.label}`. Give both from the same "
             f"dates in the same way, or {_SAY_WHICH}."
         )
@@ -117,7 +117,7 @@ def _unit(clocks: Clocks, surrogate: Expression, outcome: Expression) -> float:
             f"{both} may be in different units: the first is "
             f"{'often above' if unit > 1 else 'nearly always far below'} the second, and they do "
             f"not coincide. Say what is so inside cens(), by arithmetic such as `{scaled}`, or "
-            f"`{text} * 1` if the unit is the same."
+            f"`{text} * 1` if the unit is the same. If the times were rounded, also {_SAY_WHICH}."
         )
     standard = "no standard unit makes them" if unit not in UNITS else "they are not"
     raise UnclearHistoryError(

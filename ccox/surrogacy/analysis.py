@@ -74,7 +74,9 @@ def prentice(
     >>> report.criteria["met"].tolist()
     [True, True, True, False]
     """
-    arguments.check_keywords(options, [*arguments.EVERY, "alpha", "margin", "landmark", "progression"])
+    arguments.check_keywords(
+        options, [*arguments.EVERY, "alpha", "margin", "landmark", "progression"]
+    )
     check_share("alpha", alpha)
     if is_duration(landmark):
         landmark = as_time(landmark, "landmark")
