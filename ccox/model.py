@@ -1,30 +1,24 @@
 """The statsmodels model, and the one-call function in front of it."""
 
+from collections import ChainMap
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
-import numpy as np
-import pandas as pd
-from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ccox.core.arrays import Array
 from ccox.core.options import Options
-from ccox.errors import CcoxError, NotApplicableError, check_choice, check_count, warn
-from ccox.estimators.base import Problem
+from ccox.errors import CcoxError, check_count, warn
 from ccox.estimators.setup import read_model
-from ccox.estimators.table import prepare
 from ccox.formula.build import Dataset, RowOptions
 from ccox.formula.from_arrays import formula_for_arrays
 from ccox.formula.reading.syntax import parse_formula
-from ccox.inference import prediction
-from ccox.inference.fitted import Fitted
 from ccox.inference.variance import choose_covariance, covariance
 from ccox.interface import arguments
+from ccox.interface.call import Call, with_groups
+from ccox.interface.likelihood import StatsmodelsModel
 from ccox.io.tables import as_frame
-from ccox.likelihood.newton import Solution
 from ccox.results import CensoredCoxResults
 from ccox.saving import formats
 
@@ -49,9 +43,13 @@ def ccox(
     progress: bool | None = None,
     max_support: int | None = None,
     context: Mapping[str, Any] | None = None,
+    strata: Any = None,
+    cluster: Any = None,
+    robust: bool | None = None,
+    tt: Any = None,
     **fit_options: Any,
 ) -> CensoredCoxResults:
-    """Fit a Cox model in which one covariate may be censored.
+    """Fit a Cox model in which covariates may be censored.
 
     Parameters
     ----------
@@ -61,24 +59,35 @@ def ccox(
     data : table or path
         A pandas, polars or pyarrow table, a dict of columns, or a file. It is never changed.
     estimator : str
-        ``"weighted"`` (Lin, Halabi and Choi), ``"joint"`` (the full likelihood),
-        ``"conditional-mean"``, ``"complete-case"``, ``"mean"``, ``"median"`` or ``"naive"``.
+        ``"auto"`` is the fit that we recommend: the joint likelihood, with a free tail, and a
+        distribution for the covariate that depends on the formula's other covariates and strata.
+        ``"weighted"``, the default, is the method of Lin, Halabi and Choi, and ``"joint"`` is the
+        full likelihood with your own `curve`, `given` and `tail`. For comparison there are
+        ``"conditional-mean"``, ``"complete-case"``, ``"mean"``, ``"median"`` and ``"naive"``.
+        Several ``cens()`` terms need ``"auto"``, or ``"joint"`` with a normal or lognormal curve,
+        or one of the last four.
     ties : {"breslow", "efron"}
         For tied event times. R's default is Efron's.
-    curve : {"kaplan-meier", "nelson-aalen", "turnbull", "cox", "weibull"}, optional
-        The covariate's distribution. Kaplan–Meier by default, or Turnbull for intervals.
+    curve : str, optional
+        The covariate's distribution: ``"kaplan-meier"`` (the default), ``"turnbull"`` (the
+        default for intervals), ``"nelson-aalen"`` or ``"cox"``; or the parametric ``"normal"``,
+        ``"lognormal"`` or ``"weibull"``.
     given : str, optional
         What that distribution depends on, such as ``"trt"``: one curve for each level, or the
-        regressors of a ``"cox"`` or ``"weibull"`` curve.
-    tail : {"drop", "largest", "exponential"}, optional
-        What to do with mass beyond the last observed value. ``"drop"`` by default for the
-        weighted estimator, and ``"largest"`` for the others.
+        regressors of a ``"cox"`` or parametric curve.
+    tail : {"drop", "largest", "exponential", "free", "curve"}, optional
+        What to do with the part of that distribution beyond the last observed value: leave it
+        out, put it on the last value, spread it exponentially, give it a relative risk of its
+        own, or let a parametric curve go on. The default is ``"curve"`` for normal and lognormal
+        curves and for the joint estimator's Weibull; otherwise ``"drop"`` for the weighted
+        estimator, and ``"largest"`` for the others.
     cov_type : {"nonrobust", "robust", "bootstrap"}, optional
         Robust by default with ``cluster()`` or fractional weights, and otherwise model-based.
     weights, subset, id : column name, expression or array, optional
         Case weights; the rows to use; and the subject of each row, if subjects have several.
-    missing : {"drop", "raise"}
-        What to do with rows that lack a value. Dropped rows are listed in `dropped`.
+    missing : {"drop", "raise", "model"}
+        What to do with rows that lack a value. Dropped rows are listed in `dropped`. ``"model"``
+        keeps a row that lacks only a ``cens()`` value, which is then censored at both ends.
     reps, seed, n_jobs : int, optional
         The bootstrap's replicates (500), seed, and processes (-1 for every processor).
     progress : bool, optional
@@ -87,6 +96,14 @@ def ccox(
         The most cells for each curve of the joint estimator. Chosen by the data's size.
     context : dict, optional
         Variables and functions for the formula. By default, the caller's own.
+    strata, cluster : column name, expression or array, optional
+        The same as ``+ strata(...)`` and ``+ cluster(...)`` in the formula. `strata` may be a
+        list of names.
+    robust : bool, optional
+        True is ``cov_type="robust"``, and False is ``cov_type="nonrobust"``.
+    tt : function or list of functions, optional
+        For a term ``tt(x)``, its value at time t, as in ``lambda x, t: x * np.log(t)``. A list
+        has one for each such term.
     **fit_options
         `start_params` and `maxiter`, as in `CensoredCox.fit`.
 
@@ -101,7 +118,9 @@ def ccox(
     >>> fit.params.round(3).to_dict()
     {'cens(pfs, pfs_event)': -0.753, 'trt': 0.284}
     """
-    arguments.check_keywords(fit_options, arguments.EVERY)
+    if fit_options:
+        known = (*arguments.EVERY, *arguments.GROUPS, "robust", "context")
+        arguments.check_keywords(fit_options, known)
     model = CensoredCox.from_formula(
         formula,
         data,
@@ -116,14 +135,16 @@ def ccox(
         missing=missing,
         max_support=max_support,
         context=context,
+        strata=strata,
+        cluster=cluster,
+        **({} if tt is None else {"tt": tt}),
     )
-    return model.fit(
-        cov_type=cov_type, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress, **fit_options
-    )
+    resampling = {"reps": reps, "seed": seed, "n_jobs": n_jobs, "progress": progress}
+    return model.fit(cov_type=cov_type, robust=robust, **resampling, **fit_options)
 
 
-class CensoredCox(GenericLikelihoodModel):
-    """A Cox model in which one covariate may be censored.
+class CensoredCox(StatsmodelsModel):
+    """A Cox model in which covariates may be censored.
 
     Use `from_formula`, or give arrays as to statsmodels' ``PHReg``. For the joint estimator,
     `loglike`, `score` and `hessian` are those of the profile likelihood.
@@ -152,8 +173,6 @@ class CensoredCox(GenericLikelihoodModel):
     {'cens(pfs, observed)': -0.753, 'trt': 0.284}
     """
 
-    k_constant = 0
-
     def __init__(
         self,
         endog: Any,
@@ -174,7 +193,17 @@ class CensoredCox(GenericLikelihoodModel):
             "offset": offset,
             "cluster": cluster,
         }
-        self._read(*formula_for_arrays(endog, exog, status, special), {}, options)
+        formula, frame = formula_for_arrays(endog, exog, status, special)
+        self._read(formula, frame, {}, options)
+        # The table has exog's columns, the time, the status, and then the special arrays.
+        roles = [role for role, array in special.items() if array is not None]
+        width = frame.shape[1] - len(roles) - 2
+        names = dict(zip(roles, frame.columns[width + 2 :], strict=True))
+        self._call = replace(
+            self._call,
+            exog=tuple(frame.columns[:width]),
+            special=arguments.pick(names, ("observed", "strata", "offset")),
+        )
 
     @classmethod
     def from_formula(
@@ -182,6 +211,7 @@ class CensoredCox(GenericLikelihoodModel):
         formula: str,
         data: Any,
         subset: Any = None,
+        drop_cols: Any = None,
         *,
         context: Mapping[str, Any] | None = None,
         **options: Any,
@@ -189,7 +219,8 @@ class CensoredCox(GenericLikelihoodModel):
         """Build the model from a formula and a table.
 
         `options` are those of `ccox` that define the model: `estimator`, `ties`, `curve`,
-        `given`, `tail`, `weights`, `id`, `missing` and `max_support`.
+        `given`, `tail`, `weights`, `id`, `missing`, `max_support`, `strata`, `cluster`
+        and `tt`. statsmodels' `drop_cols` does not apply.
 
         Examples
         --------
@@ -198,24 +229,35 @@ class CensoredCox(GenericLikelihoodModel):
         >>> model.exog_names
         ['rx[T.Lev]', 'rx[T.Lev+5FU]']
         """
+        if drop_cols is not None:
+            arguments.refuse_inapplicable("leave the term out of the formula", drop_cols=drop_cols)
         model = cls.__new__(cls)
-        model._read(formula, data, arguments.variables(context), {**options, "subset": subset})
+        model._read(formula, data, context, {**options, "subset": subset})
         return model
 
     def _read(
-        self, text: str, data: Any, variables: Mapping[str, Any], keywords: dict[str, Any]
+        self, text: str, data: Any, context: Mapping[str, Any] | None, keywords: dict[str, Any]
     ) -> None:
-        if for_fit := [name for name in keywords if name in arguments.FIT]:
+        if for_fit := [name for name in keywords if name in (*arguments.FIT, "robust")]:
             raise CcoxError(f"{for_fit[0]} is an option of fit(), not of the model. Pass it there.")
-        arguments.check_keywords(keywords, arguments.MODEL + arguments.ROWS)
-        formula = parse_formula(text)
+        arguments.check_keywords(keywords, arguments.MODEL + arguments.ROWS + arguments.GROUPS)
+        variables, formula, frame = (
+            arguments.variables(context),
+            parse_formula(text),
+            as_frame(data),
+        )
+        groups = {name: keywords.pop(name, None) for name in arguments.GROUPS}
+        whole, vectors = with_groups(text, frame, groups)
+        if whole != text:
+            formula, variables = parse_formula(whole), ChainMap(vectors, variables)  # type: ignore[arg-type]
         chosen = arguments.pick(keywords, arguments.MODEL)
         rows = RowOptions(**arguments.pick(keywords, arguments.ROWS))
-        options, dataset = read_model(formula, as_frame(data), chosen, rows, variables)
+        options, dataset = read_model(formula, frame, chosen, rows, variables)
+        self._call = Call(keywords, frame, context, vectors)
         for doubt in dataset.doubts:
             warn(doubt)
         columns = dataset.design.columns
-        self._hold(formula.text, columns.names, columns.terms, options, dataset)
+        self._hold(dataset.encoder.formula.text, columns.names, columns.terms, options, dataset)
         self.df_resid = len(self._problem.rows) - self.df_model
 
     def _hold(
@@ -232,46 +274,22 @@ class CensoredCox(GenericLikelihoodModel):
         labels = dict.fromkeys(("xnames", "param_names", "cov_names"), list(names))  # noqa: RUF024
         self.data = SimpleNamespace(ynames=parse_formula(formula).outcome.label, **labels)
 
-    @property
-    def _dataset(self) -> Dataset:
-        if self._data is None:
-            raise CcoxError(
-                "This needs the patients' rows, which were removed from the fit. Refit the model."
-            )
-        return self._data
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return prepare(self._dataset.design, self._options)
-
-    @property
-    def endog(self) -> Array | None:
-        """The times of the rows in the likelihood, in the data's order."""
-        return None if self._data is None else self._data.design.stop[np.sort(self._problem.rows)]
-
-    @property
-    def exog(self) -> Array | None:
-        """The design of the rows in the likelihood; NaN where it depends on a censored value."""
-        if self._data is None:
-            return None
-        design = self._data.design.take(np.sort(self._problem.rows))
-        bounds = design.predictors.bounds
-        return design.matrix_at(
-            None if bounds is None else np.where(bounds.exact, bounds.lower, np.nan)
-        ).T
-
     def fit(
         self,
         start_params: Any = None,
         method: str = "newton",
         maxiter: int | None = None,
+        full_output: bool = True,
+        disp: bool = False,
+        callback: None = None,
+        retall: bool = False,
         *,
         cov_type: str | None = None,
+        robust: bool | None = None,
         reps: int | None = None,
         seed: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        disp: bool = False,
         **unknown: Any,
     ) -> CensoredCoxResults:
         """Maximise the likelihood.
@@ -284,10 +302,14 @@ class CensoredCox(GenericLikelihoodModel):
             The only method; the joint estimator takes its Newton steps within EM.
         maxiter : int, optional
             By default 100, or 2,000 steps of EM.
-        cov_type, reps, seed, n_jobs, progress
-            As in `ccox`.
+        full_output : bool
+            Taken for statsmodels' sake. `mle_retvals` is there either way.
         disp : bool
             Print the number of iterations.
+        callback, retall
+            Do not apply.
+        cov_type, robust, reps, seed, n_jobs, progress
+            As in `ccox`.
 
         Examples
         --------
@@ -296,8 +318,8 @@ class CensoredCox(GenericLikelihoodModel):
         >>> model.fit(cov_type="robust").converged
         True
         """
-        arguments.check_keywords(unknown, arguments.FIT)
-        check_choice("method", method, ("newton",))
+        arguments.check_optimiser(method, callback=callback, retall=retall, **unknown)
+        cov_type = arguments.covariance_type(cov_type, robust)
         if maxiter is not None:
             check_count("maxiter", maxiter, 0)
         problem = self._problem
@@ -311,86 +333,17 @@ class CensoredCox(GenericLikelihoodModel):
         cov = covariance(problem, solution, kind, plan)
         if disp:
             print(f"{solution.iterations} iterations; log-likelihood {solution.loglik:.6f}")
-        return CensoredCoxResults(self, solution, cov, len(problem.rows), len(problem.sets.events))
-
-    def _vector(self, params: Any) -> Array:
-        if isinstance(params, pd.Series) and set(params.index) == set(self.exog_names):
-            params = params[self.exog_names]
-        vector = pd.to_numeric(np.ravel(params), errors="coerce").astype(float)
-        if len(vector) != self.nparams or not np.isfinite(vector).all():
-            raise CcoxError(
-                f"Give {self.nparams} finite coefficients, for {self.exog_names}; got {params!r}."
-            )
-        return vector
-
-    def loglike(self, params: Any) -> float:
-        """The log partial likelihood at `params`."""
-        return self._problem.evaluate(self._vector(params)).loglik
-
-    def nloglike(self, params: Any) -> float:
-        """Minus `loglike`."""
-        return -self.loglike(params)
-
-    def score(self, params: Any) -> Array:
-        """The gradient of `loglike`, (p,)."""
-        return self._problem.evaluate(self._vector(params)).score
-
-    def hessian(self, params: Any) -> Array:
-        """The second derivatives of `loglike`, (p, p)."""
-        return -self.information(params)
-
-    def information(self, params: Any) -> Array:
-        """The observed information: minus `hessian`."""
-        return self._problem.evaluate(self._vector(params)).information
-
-    def score_obs(self, params: Any) -> Array:
-        """Weighted score residuals (n, p) in the data's order. They sum to `score`."""
-        problem = self._problem
-        scores = problem.score_residuals(self._vector(params))
-        return (scores * (1 if problem.sets.weights is None else problem.sets.weights)).T[
-            np.argsort(problem.rows)
-        ]
-
-    def predict(self, params: Any, exog: Any = None) -> Array:
-        """Uncentred log relative risks at `params`, for a table or for the model's own rows."""
-        nothing = np.empty((0, 0))
-        fit = Fitted(
-            self._dataset,
-            self._problem,
-            Solution(self._vector(params), np.nan, nothing, 0),
-            nothing,
-        )
-        new = prediction.patients(fit, None if exog is None else as_frame(exog, "exog"))
-        return new.scatter(new.log_risk)
-
-    def initialize(self) -> None:
-        """Does nothing: the model is complete once built."""
-
-    def loglikeobs(self, params: Any) -> NoReturn:
-        """Does not apply: a partial likelihood is not a sum over independent rows."""
-        raise NotApplicableError(
-            "loglikeobs does not apply to a Cox model. Use loglike or score_obs."
-        )
-
-    def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> NoReturn:
-        """Does not apply: the Hessian is not a weighted product of the design with itself."""
-        raise NotApplicableError("hessian_factor does not apply to a Cox model. Use hessian.")
-
-    def expandparams(self, params: Any) -> NoReturn:
-        """Does not apply: to hold a coefficient fixed, use offset() in the formula."""
-        raise NotApplicableError(
-            "fixed_params does not apply to this model. Use offset() in the formula."
-        )
-
-    reduceparams = expandparams
+        fit = CensoredCoxResults(self, solution, cov, len(problem.rows), len(problem.sets.events))
+        fit._keywords = {"cov_type": cov_type, "reps": reps, "seed": seed, "maxiter": maxiter}
+        return fit
 
     def __getstate__(self) -> dict[str, Any]:
         parts = self.formula, self.exog_names, self._terms, self._options, self._data
-        return formats.dump_model(*parts) | {"df_resid": self.df_resid}
+        return formats.dump_model(*parts) | {"df_resid": self.df_resid, "call": self._call.dump()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._hold(*formats.load_model(state))
-        self.df_resid = state["df_resid"]
+        self.df_resid, self._call = state["df_resid"], Call.load(state.get("call"))
 
 
 # Pickles name a class by its module, and only this one is sure to last.

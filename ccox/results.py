@@ -7,20 +7,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ccox.errors import CcoxError, check_choice
-from ccox.inference import hypotheses, nesting, prediction
-from ccox.inference.concordance import concordance
 from ccox.inference.fitted import Fitted
 from ccox.inference.record import Record, make_notes, make_record
-from ccox.inference.residuals import residuals
+from ccox.interface.checks import Checks
 from ccox.interface.covariate import CovariateChecks
 from ccox.interface.display import Display
 from ccox.interface.inherited import StatsmodelsResults
-from ccox.io.tables import as_frame
+from ccox.interface.predicting import Predicting
+from ccox.interface.updating import refit
 from ccox.saving import formats
+from ccox.saving.plain import from_plain, to_plain
 
 
-class CensoredCoxResults(CovariateChecks, Display):
+class CensoredCoxResults(Checks, Predicting, CovariateChecks, Display):
     """A fitted model, as returned by `ccox`. Anything costly is computed when first asked for.
 
     Attributes
@@ -45,6 +44,9 @@ class CensoredCoxResults(CovariateChecks, Display):
     >>> fit.nobs, len(fit.dropped)
     (881, 48)
     """
+
+    #: The options of fit() that `update` repeats.
+    _keywords: dict[str, Any] | None = None
 
     @cached_property
     def _fit(self) -> Fitted:
@@ -76,157 +78,26 @@ class CensoredCoxResults(CovariateChecks, Display):
         order = np.argsort(positions)
         return pd.Series(reasons[order], self._fit.dataset.index[positions[order]], name="reason")
 
-    @cached_property
-    def concordance(self) -> float:
-        """Harrell's C of the linear predictor, among the fit's own rows."""
-        problem = self._fit.problem
-        log_risk = problem.log_risk(self._fit.params, problem.design.predictors)
-        return concordance(problem.sets, log_risk[problem.rows])
-
-    def compare_lr_test(self, smaller: "CensoredCoxResults") -> tuple[float, float, int]:
-        """The likelihood-ratio test against a nested fit: statistic, p-value and df.
-
-        It is refused unless both fits have the same rows, estimator and curve.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> larger = ccox("Surv(os, os_event) ~ rx + age", data=load_colon())
-        >>> smaller = ccox("Surv(os, os_event) ~ age", data=load_colon())
-        >>> statistic, p, df = larger.compare_lr_test(smaller)
-        >>> round(statistic, 1), df
-        (12.3, 2)
-        """
-        if not isinstance(smaller, CensoredCoxResults):
-            raise CcoxError(
-                f"compare_lr_test() needs another ccox fit; got {type(smaller).__name__}."
-            )
-        return nesting.likelihood_ratio(self._fit, smaller._fit)
-
-    def anova(self) -> pd.DataFrame:
-        """Likelihood-ratio tests as each term is added in turn, all on this fit's rows.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> fit = ccox("Surv(os, os_event) ~ rx + cens(pfs, pfs_event)", data=load_colon())
-        >>> fit.anova()["df"].to_dict()
-        {'rx': 2, 'cens(pfs, pfs_event)': 1}
-        """
-        return hypotheses.anova(self._fit, self.llnull)
-
-    def test_ph(self, transform: str = "km") -> pd.DataFrame:
-        """Test proportional hazards for each term and globally, as R's ``cox.zph`` does.
-
-        `transform` is the scale of time: ``"km"``, ``"rank"``, ``"identity"`` or ``"log"``.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> list(ccox("Surv(os, os_event) ~ rx + age", data=load_colon()).test_ph().index)
-        ['rx', 'age', 'GLOBAL']
-        """
-        return hypotheses.proportional_hazards(self._fit, transform)
-
-    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """Residuals on the data's index, as R defines them.
-
-        `kind` is ``"martingale"`` or ``"deviance"`` (a Series); ``"score"`` or ``"dfbeta"`` (a
-        column for each coefficient); or ``"schoenfeld"`` or ``"scaled-schoenfeld"`` (likewise,
-        for rows with an event). Only dfbeta is multiplied by the case weight.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> ccox("Surv(os, os_event) ~ rx", data=load_colon()).residuals("schoenfeld").shape
-        (452, 2)
-        """
-        return residuals(self._fit, kind)
-
-    def _patients(self, newdata: Any, *, curves: bool = True) -> prediction.Patients:
-        frame = None if newdata is None else as_frame(newdata, "newdata")
-        return prediction.patients(self._fit, frame, curves=curves)
-
-    def predict(self, newdata: Any = None, which: str = "linear") -> pd.Series:
-        """The uncentred linear predictor, or with ``which="risk"`` its exponential.
-
-        `newdata` needs no outcome, and its covariate may be censored. By default it is the
-        fit's own rows. A row that cannot be used gives NaN and a warning.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> fit = ccox("Surv(os, os_event) ~ cens(pfs, pfs_event) + trt", data=load_colon())
-        >>> fit.predict({"pfs": [1, 1], "pfs_event": [1, 0], "trt": [0, 0]}).round(2).tolist()
-        [-0.75, -1.59]
-        """
-        check_choice("which", which, ("linear", "risk"))
-        new = self._patients(newdata, curves=False)
-        values = new.scatter(new.log_risk)
-        return pd.Series(np.exp(values) if which == "risk" else values, new.index, name=which)
-
-    def predict_survival(
-        self,
-        newdata: Any = None,
-        times: Any = None,
-        alpha: float = 0.05,
-        *,
-        alive_at: float | None = None,
-    ) -> pd.DataFrame:
-        """Survival curves, with limits computed on the log scale as in R.
+    def update(self, formula: str | None = None, data: Any = None, **options: Any) -> Self:
+        """Fit the model again with changes, as R's ``update`` does. This fit is left as it is.
 
         Parameters
         ----------
-        newdata : table, optional
-            As in `predict`.
-        times : array, optional
-            By default zero and every event time.
-        alpha : float
-            One minus the confidence level.
-        alive_at : float, optional
-            Give survival among those alive at this time.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `row` (the label in `newdata`), `time`, `survival`, `std_err`, `lower`, `upper`.
+        formula : str, optional
+            A dot stands for what was on that side, as in ``". ~ . + age"`` or ``"~ . - trt"``.
+        data : table or path, optional
+            By default the fit's own table, as it is now. A saved fit has none, and needs this.
+        **options
+            Any of `ccox`'s. The others stay as they were; None puts one back to its default.
 
         Examples
         --------
         >>> from ccox import ccox, load_colon
-        >>> fit = ccox("Surv(os, os_event) ~ trt", data=load_colon())
-        >>> fit.predict_survival({"trt": [0, 1]}, times=[5])["survival"].round(2).tolist()
-        [0.53, 0.64]
+        >>> fit = ccox("Surv(os, os_event) ~ trt + sex", data=load_colon(), ties="efron")
+        >>> fit.update(". ~ . - sex + age").model.formula
+        'Surv(os, os_event) ~ trt + age'
         """
-        return prediction.survival(self._fit, self._patients(newdata), times, alpha, alive_at)
-
-    def predict_median(
-        self, newdata: Any = None, alpha: float = 0.05, *, alive_at: float | None = None
-    ) -> pd.DataFrame:
-        """`median` survival time, with `lower` and `upper`; NaN where a curve stays above a half.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> fit = ccox("Surv(os, os_event) ~ node4", data=load_colon())
-        >>> fit.predict_median({"node4": 1})["median"].round(1).tolist()
-        [2.7]
-        """
-        return prediction.median(self._fit, self._patients(newdata), alpha, alive_at)
-
-    def baseline_hazard(self) -> pd.DataFrame:
-        """`hazard`, `cumulative_hazard` and `survival` at each event `time`, by any `stratum`.
-
-        They are for a design row of zeros, as with R's ``basehaz(fit, centered=FALSE)``.
-
-        Examples
-        --------
-        >>> from ccox import ccox, load_colon
-        >>> fit = ccox("Surv(os, os_event) ~ trt + strata(sex)", data=load_colon())
-        >>> sorted(set(fit.baseline_hazard()["stratum"]))
-        ['sex=0', 'sex=1']
-        """
-        return prediction.baseline_hazard(self._fit)
+        return refit(self.model, self._keywords, formula, data, options)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the fit to a path or a binary file, in a form that later releases will open.
@@ -259,14 +130,13 @@ class CensoredCoxResults(CovariateChecks, Display):
 
     def _without_data(self) -> Self:
         bare = type(self).__new__(type(self))
-        bare.__setstate__(formats.without_data(self.__getstate__()))
+        bare.__setstate__(formats.without_data(self.__getstate__(), self.model._data))
         return bare
 
     def __getstate__(self) -> dict[str, Any]:
         estimates = formats.dump_estimates(self._solution, self._cov, self._record, self.notes)
-        return (
-            self.model.__getstate__() | estimates | {"nobs": self.nobs, "n_events": self.n_events}
-        )
+        rest = {"nobs": self.nobs, "n_events": self.n_events, "keywords": to_plain(self._keywords)}
+        return self.model.__getstate__() | estimates | rest | {"outline": to_plain(self._outline)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         from ccox import CensoredCox  # the model's module imports this one
@@ -276,6 +146,9 @@ class CensoredCoxResults(CovariateChecks, Display):
         solution, cov, record, notes = formats.load_estimates(state)
         StatsmodelsResults.__init__(self, model, solution, cov, state["nobs"], state["n_events"])
         self._record, self.notes = record, notes
+        self._keywords = from_plain(state.get("keywords"))
+        if "outline" in state:
+            self._outline = from_plain(state["outline"])
 
 
 # Pickles name a class by its module, and only this one is sure to last.

@@ -1,9 +1,11 @@
 """The one runner behind every bootstrap and study, and its progress bar."""
 
+import pickle
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,13 +17,18 @@ T = TypeVar("T")
 
 def progress_bar(label: str, progress: bool | None, total: int | None = None) -> Any:
     """A tqdm bar. Left to itself, it appears after two seconds in a terminal or notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    delay = 0 if progress else 2
+    return _tqdm()(desc=label, total=total, disable=not shown, delay=delay, leave=False)
+
+
+@cache
+def _tqdm() -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")  # a text bar does as well
         from tqdm.auto import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress is None else progress
-    return tqdm(desc=label, total=total, disable=not shown, delay=0 if progress else 2, leave=False)
+    return tqdm
 
 
 def replicate(
@@ -30,21 +37,60 @@ def replicate(
     """Run `task` once for each replicate, in order of replicate.
 
     Each has a random stream of its own, fixed by the seed, `stream` and its number, and runs
-    on one BLAS thread. So the results do not depend on how the work is shared out.
+    on one BLAS thread. So the results do not depend on how the work is shared out, or on which
+    of joblib's backends does it.
     """
-    from joblib import Parallel, delayed
+    from joblib import delayed
 
-    size = min(50, max(1, plan.reps // 32))
+    size, portable = min(50, max(1, plan.reps // 32)), _Portable(task)
     batches = (
-        delayed(_run_batch)(task, plan.seed, stream, range(first, min(first + size, plan.reps)))
+        delayed(_run_batch)(portable, plan.seed, stream, range(first, min(first + size, plan.reps)))
         for first in range(0, plan.reps, size)
     )
     results: list[T] = []
-    with progress_bar(label, plan.progress, plan.reps) as bar:
-        for batch in Parallel(n_jobs=plan.n_jobs, return_as="generator")(batches):
+    # Threads that each set and restore the BLAS limit or the warning filters restore each other's
+    # settings. Doing both here as well leaves the user's as they were.
+    with (
+        progress_bar(label, plan.progress, plan.reps) as bar,
+        _thread_pools().limit(limits=1, user_api="blas"),
+        warnings.catch_warnings(),
+    ):
+        for batch in _as_done(batches, plan.n_jobs):
             results += batch
             bar.update(len(batch))
     return results
+
+
+def _as_done(calls: Iterator[Any], n_jobs: int | None) -> Iterable[Any]:
+    """Results in order, as soon as the backend can give them."""
+    from joblib import Parallel, effective_n_jobs
+
+    try:
+        streaming = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # "multiprocessing" and some others return only whole lists
+        streaming = None
+    if streaming is not None:
+        yield from streaming(calls)
+        return
+    with Parallel(n_jobs=n_jobs) as parallel:
+        while some := list(islice(calls, 4 * effective_n_jobs(n_jobs))):
+            yield from parallel(some)
+
+
+class _Portable:
+    """A task that even plain pickle can send to a worker, though it holds the user's lambdas."""
+
+    def __init__(self, task: Callable[[np.random.Generator], Any]) -> None:
+        self._task, self._content = task, b""
+
+    def __call__(self, rng: np.random.Generator) -> Any:
+        return self._task(rng)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        self._content = self._content or cloudpickle.dumps(self._task)
+        return pickle.loads, (self._content,)
 
 
 def _run_batch(

@@ -26,7 +26,10 @@ class Fitted:
     @cached_property
     def data_order(self) -> Array:
         """Puts an array over the likelihood's rows back in the order of the user's table."""
-        return np.argsort(self.problem.rows)
+        rows = self.problem.rows
+        place = np.full(rows.max() + 1, -1)
+        place[rows] = np.arange(len(rows))
+        return place if len(place) == len(rows) else place[place >= 0]
 
     @cached_property
     def used(self) -> Array:

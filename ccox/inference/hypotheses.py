@@ -62,6 +62,25 @@ def anova(fit: Fitted, null_loglik: float) -> pd.DataFrame:
     return table
 
 
+def drop_each(fit: Fitted, droppable: list[str]) -> pd.DataFrame:
+    """Leave out each of some terms in turn. As in `anova`, every model has the same rows."""
+    design, p, rows, logliks = fit.dataset.design, len(fit.params), {}, []
+    if assumes_too_much(design):
+        warn(INDEPENDENCE)
+    for term in droppable:
+        kept = [k for k, own in enumerate(design.columns.terms) if own != term]
+        if kept:
+            loglik = solve_or_raise(prepare(design.select(kept), fit.problem.options)).loglik
+        else:
+            loglik = fit.problem.evaluate(np.zeros(p)).loglik
+        rows[term] = (max(0.0, 2 * (fit.solution.loglik - loglik)), p - len(kept))
+        logliks.append(loglik)
+    table = chi_square_table(rows)
+    table.insert(0, "aic", 2 * (p - table["df"] - np.array(logliks)))
+    table.insert(0, "loglik", logliks)
+    return table
+
+
 def time_scale(sets: RiskSets, transform: str) -> Array:
     """(k,) each slot's time, on the scale against which a coefficient's trend is judged."""
     check_choice("transform", transform, ("km", "rank", "identity", "log"))

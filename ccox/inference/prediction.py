@@ -1,195 +1,128 @@
-"""Risks, survival curves and medians for new patients, and the baseline hazard."""
+"""Survival curves and expected events for new patients, and the baseline hazard."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from numbers import Real
+import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
-from ccox.core.arrays import Array, blocks, split_by
-from ccox.core.design import Predictors
-from ccox.errors import CcoxError, check_share, count, listing, warn
+from ccox.core.arrays import Array, blocks
+from ccox.errors import CcoxError, check_share, warn
 from ccox.inference.fitted import Fitted
+from ccox.inference.patients import MOST_ROWS, Patients, outcome_times, warn_of_gaps
+from ccox.inference.timeline import Timeline
 from ccox.likelihood.risksets import TIME_TOLERANCE
 
-
-@dataclass(frozen=True)
-class Patients:
-    """Rows to predict for. `predictors` and `log_risk` cover those at `positions` in `index`."""
-
-    index: pd.Index
-    positions: Array
-    predictors: Predictors | None
-    log_risk: Array
-
-    def scatter(self, values: Array) -> Array:
-        """Values for the usable rows, with NaN in the place of the others."""
-        result = np.full((len(self.index), *values.shape[1:]), np.nan)
-        result[self.positions] = values
-        return result
+#: Numbers in the largest working array of a forecast.
+WORKSPACE = 200_000
+_BYTES_A_ROW = 64
 
 
-def patients(fit: Fitted, frame: pd.DataFrame | None, *, curves: bool = False) -> Patients:
-    """New data (by default the fit's own rows), with a warning for any that cannot be used."""
-    predictors: Predictors | None
-    if frame is None:
-        predictors, index = fit.dataset.design.predictors.take(fit.used), fit.labels(fit.used)
-        positions, lost = np.arange(len(index)), {}
-    else:
-        predictors, sieve = fit.dataset.encoder.encode_new(frame)
-        index, positions, lost = frame.index, sieve.scope.positions, sieve.dropped
-    log_risk = np.empty(0)
-    if predictors is not None:
-        log_risk = fit.problem.log_risk(fit.params, predictors)
-        usable = np.isfinite(log_risk)
-        reason = "covariate censored beyond the fitted curve, or between its values"
-        lost[fit.problem.exclusion if fit.problem.curve is None else reason] = positions[~usable]
-        if curves and predictors.strata is not None and fit.problem.sets.strata is not None:
-            absent = usable & ~np.isin(predictors.strata, fit.problem.sets.strata)
-            lost["every fitted row of its stratum was left out"] = positions[absent]
-            usable &= ~absent
-        predictors = predictors.take(np.flatnonzero(usable)) if usable.any() else None
-        positions, log_risk = positions[usable], log_risk[usable]
-    if (
-        curves
-        and predictors is not None
-        and (doubt := fit.problem.forecast_doubt(fit.params, predictors))
-    ):
-        warn(doubt)
-    if len(positions) < len(index):
-        why = [
-            f"{reason} (index {listing(index[rows].tolist(), 3)})"
-            for reason, rows in lost.items()
-            if len(rows)
-        ]
-        warn(
-            f"The prediction is NaN for {count(len(index) - len(positions), 'row')}: "
-            f"{'; '.join(why)}."
+class Curves:
+    """Patients' cumulative hazards, counted from the step `since` at which each was alive."""
+
+    def __init__(self, fit: Fitted, new: Patients, alive_at: Array) -> None:
+        assert new.predictors is not None
+        self.line = Timeline(fit.problem.sets, new.predictors)
+        self.since = self.line.steps_at(alive_at)
+        self._forecast = fit.problem.forecast(fit.params, fit.cov, new.predictors)
+        self._height = max(1, len(fit.params))
+
+    def blocks(self, rows: Array, width: int) -> list[Array]:
+        """`rows` in groups whose curves, at `width` steps, fit the workspace."""
+        return [rows[part] for part in blocks(len(rows), width * self._height, WORKSPACE)]
+
+    def at(self, rows: Array, steps: Array) -> tuple[Array, Array]:
+        """(r, t) the hazard, and its standard error."""
+        since, slots = self.since[rows, None], self.line.slots
+        hazard, variance = self._forecast(
+            rows, slots(rows, np.maximum(steps, since)), slots(rows, since)
         )
-    return Patients(index, positions, predictors, log_risk)
+        return hazard, np.sqrt(variance.clip(0))
+
+    def each_at(self, rows: Array, steps: Array) -> tuple[Array, Array]:
+        """(r,) the same, at one step for each row."""
+        result = np.empty((2, len(rows), 1))
+        for part in blocks(len(rows), self._height, WORKSPACE):
+            result[:, part] = self.at(rows[part], steps[part, None])
+        return result[0, :, 0], result[1, :, 0]
 
 
-@dataclass(frozen=True)
-class _Stratum:
-    """Some patients, and their stratum's event `times` (rising), slots and last follow-up."""
-
-    rows: Array
-    times: Array
-    slots: Array
-    last: float
-
-    def slots_at(self, times: Array) -> Array:
-        found = self.times.searchsorted(times * (1 + TIME_TOLERANCE), "right")
-        return np.append(-1, self.slots)[found]
-
-
-def _strata(fit: Fitted, predictors: Predictors) -> Iterator[_Stratum]:
-    sets = fit.problem.sets
-    codes = np.zeros(len(predictors), np.intp) if predictors.strata is None else predictors.strata
-    firsts = np.append(0, sets.stratum_ends[:-1])
-    place = (
-        {0: 0} if sets.strata is None else {code: k for k, code in enumerate(sets.strata[firsts])}
-    )
-    for rows in split_by(codes):
-        k = place[codes[rows[0]]]
-        slots = np.arange(*sets.slot_ends.searchsorted([firsts[k], sets.stratum_ends[k]]))[::-1]
-        yield _Stratum(rows, sets.stop[sets.slot_ends[slots]], slots, sets.stop[firsts[k]])
-
-
-def _band(hazard: Array, variance: Array, alpha: float) -> Array:
-    """Survival, its standard error, and limits that are symmetric in log survival."""
-    survival, error = np.exp(-hazard), np.sqrt(variance.clip(0))
-    margin = stats.norm.isf(alpha / 2) * error
-    return np.array(
-        [
-            survival,
-            survival * error,
-            np.exp(-hazard - margin),
-            np.exp(np.minimum(margin - hazard, 0)),
-        ]
-    )
-
-
-def _check_times(times: Any, name: str) -> Array:
-    try:
-        values = np.atleast_1d(np.asarray(times))
-        values = values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values
-        if (
-            values.ndim == 1
-            and values.dtype.kind in "iuf"
-            and (np.isfinite(values) & (values >= 0)).all()
-        ):
-            return values.astype(float)
-    except ValueError:
-        pass
-    raise CcoxError(f"{name} must be finite, non-negative numbers in the outcome's unit of time.")
-
-
-def _check_alive_at(alive_at: Any) -> Array:
-    """The time of conditioning; −1, before any event, if there is none."""
-    if alive_at is not None and not isinstance(alive_at, Real):
-        raise CcoxError(f"alive_at must be one time; got {alive_at!r}.")
-    return np.array([-1.0]) if alive_at is None else _check_times(alive_at, "alive_at")
-
-
-def survival(
-    fit: Fitted, new: Patients, times: Any, alpha: float, alive_at: float | None
-) -> pd.DataFrame:
-    """A long table of survival at `times`: by default zero and every event time."""
+def critical_value(alpha: float) -> float:
     check_share("alpha", alpha)
-    since = _check_alive_at(alive_at)
-    default = times is None
-    times = (
-        np.unique(np.append(0, fit.problem.sets.slot_times))
-        if default
-        else _check_times(times, "times")
-    )
-    result = np.empty((len(new.positions), len(times), 4))
+    return float(-special.ndtri(alpha / 2))
+
+
+def survival_times(fit: Fitted, rows: int, times: Any) -> Array:
+    """The times of a table of survival for `rows` patients, unless it would be too long."""
+    if times is not None:
+        times, most = outcome_times(fit, times, "times"), _memory() // _BYTES_A_ROW
+        which, remedy = "times", "Ask for fewer times"
+    else:
+        times, most = np.unique(np.append(0, fit.problem.sets.slot_times)), MOST_ROWS
+        some = ", ".join(f"{time:.2g}" for time in np.quantile(times, [0.25, 0.5, 0.75]))
+        which, remedy = "times (zero and every event time)", f"Name a few, as in times=[{some}]"
+    if rows * len(times) > most:
+        raise CcoxError(
+            f"Survival for {rows:,} rows at {len(times):,} {which} would be a table of "
+            f"{rows * len(times):,} rows, and need {rows * len(times) * _BYTES_A_ROW / 1e9:.1f} GB "
+            f"of memory. {remedy}, or predict for fewer rows at once."
+        )
+    return times
+
+
+def _memory() -> int:
+    """The machine's memory in bytes, or a generous guess where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 64 << 30
+
+
+def survival(fit: Fitted, new: Patients, times: Any, alpha: float, since: Array) -> pd.DataFrame:
+    """A long table of survival, with limits that are symmetric in log survival."""
+    z, grid = critical_value(alpha), survival_times(fit, len(new.index), times)
+    result = np.full((5, len(new.index), len(grid)), np.nan)
+    result[0] = grid
     if new.predictors is not None:
-        forecast, shortest = fit.problem.forecast(fit.params, fit.cov, new.predictors), np.inf
-        for stratum in _strata(fit, new.predictors):
-            slots, shortest = (
-                stratum.slots_at(np.maximum(times, since)),
-                min(shortest, stratum.last),
-            )
-            for part in blocks(len(stratum.rows), len(times) * len(fit.params), 500_000):
-                rows = stratum.rows[part]
-                grid = np.broadcast_to(slots, (len(rows), len(slots)))
-                start = np.broadcast_to(stratum.slots_at(since), (len(rows), 1))
-                result[rows] = _band(*forecast(rows, grid, start), alpha).transpose(1, 2, 0)
-        if not default and times.max(initial=0) > shortest * (1 + TIME_TOLERANCE):
-            warn(
-                f"Follow-up ends at {shortest:g}, and the curve is carried on flat to "
-                f"{times.max():g}. The data say nothing about that stretch."
-            )
-    table = pd.DataFrame(
-        new.scatter(result).reshape(-1, 4), columns=["survival", "std_err", "lower", "upper"]
-    )
-    table.insert(0, "time", np.tile(times, len(new.index)))
-    table.insert(0, "row", new.index.to_flat_index().repeat(len(times)))
+        curves = Curves(fit, new, since)
+        for rows in curves.blocks(np.arange(len(since)), len(grid)):
+            hazard, error = curves.at(rows, curves.line.shared_steps(rows, grid))
+            alive, margin = np.exp(-hazard), z * error
+            limits = np.exp(-hazard - margin), np.exp(np.minimum(margin - hazard, 0))
+            result[1:, new.positions[rows]] = alive, alive * error, *limits
+        if times is not None:
+            _warn_past_follow_up(curves.line.last, np.full(len(since), grid.max(initial=0)))
+    columns = ["time", "survival", "std_err", "lower", "upper"]
+    table = pd.DataFrame(result.reshape(5, -1).T, columns=columns, copy=False)
+    if new.strata is not None:
+        table.insert(0, "stratum", new.strata.repeat(len(grid)))
+    table.insert(0, "row", new.index.to_flat_index().repeat(len(grid)))
     return table
 
 
-def median(fit: Fitted, new: Patients, alpha: float, alive_at: float | None) -> pd.DataFrame:
-    """The times at which each curve and its two limits first reach one half."""
-    check_share("alpha", alpha)
-    since = _check_alive_at(alive_at)
-    result = np.full((len(new.positions), 3), np.nan)
-    if new.predictors is not None:
-        forecast = fit.problem.forecast(fit.params, fit.cov, new.predictors)
-        for stratum in _strata(fit, new.predictors):
-            slots = stratum.slots_at(np.maximum(stratum.times, since))
-            for part in blocks(len(stratum.rows), len(slots) * len(fit.params), 500_000):
-                rows = stratum.rows[part]
-                grid = np.broadcast_to(slots, (len(rows), len(slots)))
-                start = np.broadcast_to(stratum.slots_at(since), (len(rows), 1))
-                reached = _band(*forecast(rows, grid, start), alpha)[[0, 2, 3]] <= 0.5
-                first = np.append(reached, np.ones((3, len(rows), 1), bool), axis=2).argmax(axis=2)
-                result[rows] = np.append(stratum.times, np.nan)[first].T
-    return pd.DataFrame(new.scatter(result), new.index, ["median", "lower", "upper"])
+def _warn_past_follow_up(last: Array, asked: Array) -> None:
+    if (past := asked > last * (1 + TIME_TOLERANCE)).any():
+        warn(
+            f"Follow-up ends at {last[past].min():g}, and the curve is carried on flat to "
+            f"{asked[past].max():g}. The data say nothing about that stretch."
+        )
+
+
+def expected(fit: Fitted, new: Patients, start: Array | None, stop: Array) -> tuple[Array, Array]:
+    """The cumulative hazard over each usable row's follow-up, and its standard error."""
+    if new.predictors is None:
+        return np.empty(0), np.empty(0)
+    stop = stop[new.positions]
+    start = np.full(len(stop), -1.0) if start is None else start[new.positions]
+    unknown = np.isnan(start + stop)
+    warn_of_gaps(new.index, {"missing its time of follow-up": new.positions[unknown]})
+    start, stop = np.where(unknown, -1.0, start), np.where(unknown, -1.0, stop)
+    curves = Curves(fit, new, start)
+    _warn_past_follow_up(curves.line.last, stop)
+    hazard, error = curves.each_at(np.arange(len(stop)), curves.line.steps_at(stop))
+    return np.where(unknown, np.nan, hazard), np.where(unknown, np.nan, error)
 
 
 def baseline_hazard(fit: Fitted) -> pd.DataFrame:

@@ -3,36 +3,53 @@
 import numpy as np
 import pandas as pd
 
-from ccox.core.arrays import Array
-from ccox.errors import check_choice
+from ccox.core.arrays import Array, sum_by
+from ccox.errors import CcoxError, check_choice
 from ccox.inference.fitted import Fitted
 from ccox.likelihood.newton import invert
 
-KINDS = ("martingale", "deviance", "score", "schoenfeld", "scaled-schoenfeld", "dfbeta")
+KINDS = ("martingale", "deviance", "score", "schoenfeld", "scaled-schoenfeld", "dfbeta", "dfbetas")
+#: A code for each row in the likelihood, in the data's order, and the label of each code.
+Groups = tuple[Array, pd.Index]
 
 
-def residuals(fit: Fitted, kind: str) -> pd.Series | pd.DataFrame:
+def residuals(fit: Fitted, kind: str, groups: Groups | None = None) -> pd.Series | pd.DataFrame:
+    """Residuals for each row, or summed within each of `groups`."""
     check_choice("kind", kind, KINDS)
     problem, sets, names = fit.problem, fit.problem.sets, list(fit.dataset.design.columns.names)
+    if "schoenfeld" in kind:
+        if groups is not None:
+            raise CcoxError(
+                "Schoenfeld residuals belong to events, and are not summed by subject. Remove "
+                'collapse, or use kind="score".'
+            )
+        scaled = kind != "schoenfeld"
+        values = scaled_schoenfeld(fit) if scaled else problem.schoenfeld_residuals(fit.params)
+        rows = problem.rows[sets.events]
+        order = np.argsort(rows)
+        return pd.DataFrame(values.take(order, axis=1).T, fit.labels(rows[order]), names)
+
+    def arranged(values: Array) -> Array:
+        values = values.take(fit.data_order, axis=-1)
+        return values if groups is None else sum_by(groups[0], values, len(groups[1]))
+
+    index = fit.labels(fit.used) if groups is None else groups[1]
     if kind in ("martingale", "deviance"):
-        expected = problem.expected_events(fit.params)
-        values = sets.event - expected
+        events, expected = arranged(sets.event), arranged(problem.expected_events(fit.params))
+        values = events - expected
         if kind == "deviance":
-            log_expected = np.log(expected, out=np.zeros(len(values)), where=sets.event)
-            values = np.sign(values) * np.sqrt(np.maximum(-2 * (values + log_expected), 0))
-        return pd.Series(values[fit.data_order], fit.labels(fit.used), name=kind)
-    if kind in ("score", "dfbeta"):
-        values = problem.score_residuals(fit.params)
-        if kind == "dfbeta":
-            values = invert(fit.solution.information) @ values
-            values *= 1 if sets.weights is None else sets.weights
-        return pd.DataFrame(values.T[fit.data_order], fit.labels(fit.used), names)
-    values = (
-        problem.schoenfeld_residuals(fit.params) if kind == "schoenfeld" else scaled_schoenfeld(fit)
-    )
-    rows = problem.rows[sets.events]
-    order = np.argsort(rows)
-    return pd.DataFrame(values.T[order], fit.labels(rows[order]), names)
+            log_expected = np.log(expected, out=np.zeros(len(values)), where=events > 0)
+            deviance = -2 * (values + events * log_expected)
+            if groups is not None:  # log 1 is 0, so only repeated events need this
+                deviance += 2 * events * np.log(np.maximum(events, 1))
+            values = np.sign(values) * np.sqrt(np.maximum(deviance, 0))
+        return pd.Series(values, index, name=kind)
+    values = problem.score_residuals(fit.params)
+    if kind != "score":
+        cov = invert(fit.solution.information)
+        values = (cov if kind == "dfbeta" else cov / np.sqrt(cov.diagonal())[:, None]) @ values
+        values *= 1 if sets.weights is None else sets.weights
+    return pd.DataFrame(arranged(values).T, index, names, copy=False)
 
 
 def scaled_schoenfeld(fit: Fitted, *, by_weight: bool = False) -> Array:

@@ -44,8 +44,8 @@ def choose_covariance(
     check_progress(progress)
     if kind == "nonrobust" and design.cluster is not None:
         raise CcoxError(
-            'cov_type="nonrobust" would ignore cluster(). Remove one of them; to name subjects '
-            "without changing the standard errors, use `id`."
+            'cov_type="nonrobust", or robust=False, would ignore cluster(). Remove one of them; '
+            "to name subjects without changing the standard errors, use `id`."
         )
     given = {name: value for name, value in resampling.items() if value is not None}
     if kind == "bootstrap":

@@ -8,6 +8,7 @@ files that lack it. tests/fixtures keeps a file of every format.
 import os
 import pickle
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 from ccox import __version__
@@ -20,6 +21,7 @@ from ccox.io.atomic import write_whole
 from ccox.likelihood.newton import Solution
 from ccox.saving.dataset import dump_dataset, load_dataset
 from ccox.saving.plain import State, dump_fields, load_fields
+from ccox.saving.redaction import redact
 
 FORMAT = 2
 T = TypeVar("T")
@@ -92,9 +94,26 @@ def load_estimates(state: State) -> tuple[Solution, Covariance, Record, list[str
     )
 
 
-def without_data(state: State) -> State:
-    """The joint estimator's baseline goes too: it has an entry for each patient who died."""
-    return state | {"data": None, "solution": state["solution"] | {"nuisance": None}}
+def without_data(state: State, dataset: Dataset | None) -> State:
+    """The state less the rows, the options that chose them, and any cell that a note quotes.
+
+    The joint estimator's baseline goes too: it has an entry for each patient who died.
+    """
+    if dataset is None:
+        return state
+    encoder, groups = dataset.encoder, list(dataset.design.columns.levels)
+    groups += [] if encoder.strata is None else encoder.strata.names()
+    public = " ".join([state["formula"], state["options"]["given"] or "", *state["names"]])
+    hide = partial(redact, public=public, groups=groups)
+    solution, cov = state["solution"], state["covariance"]
+    trouble = solution["trouble"] and hide(solution["trouble"])
+    return state | {
+        "data": None,
+        "call": None,
+        "notes": list(map(hide, state["notes"])),
+        "solution": solution | {"nuisance": None, "trouble": trouble},
+        "covariance": cov | {"notes": list(map(hide, cov["notes"]))},
+    }
 
 
 def write(fit: object, target: Any) -> None:

@@ -1,0 +1,112 @@
+"""The linear predictor, whole or by term, against a choice of reference."""
+
+import numpy as np
+
+from ccox.core.arrays import Array, sum_by
+from ccox.core.bounds import Bounds
+from ccox.core.design import Predictors
+from ccox.errors import count, listing, warn
+from ccox.inference.fitted import Fitted
+from ccox.inference.patients import Patients
+
+REFERENCES = ("zero", "sample", "strata")
+
+
+def standard_errors(gradient: Array, cov: Array) -> Array:
+    """(m,) the delta method, for quantities with `gradient` (p, m)."""
+    return np.sqrt(np.einsum("ij,ij->j", cov @ gradient, gradient).clip(0))
+
+
+def fitted_gradient(fit: Fitted) -> Array:
+    """(p, n) the design of the rows in the likelihood, in the data's order."""
+    predictors = fit.dataset.design.predictors
+    if len(fit.used) < len(predictors):
+        predictors = predictors.take(fit.used)
+    return fit.problem.log_risk_gradient(fit.params, predictors)
+
+
+def _origin(fit: Fitted, new: Predictors, reference: str) -> Array:
+    """(p, 1) or (p, m): the design row from which each patient is measured."""
+    if reference == "zero":
+        return np.zeros((len(fit.params), 1))
+    design, gradient = fit.dataset.design, fitted_gradient(fit)
+    weights = np.ones(len(fit.used)) if design.weights is None else design.weights[fit.used]
+    if reference == "strata" and design.predictors.strata is not None:
+        strata, size = design.predictors.strata[fit.used], design.predictors.strata.max() + 1
+        sums, totals = sum_by(strata, gradient * weights, size), sum_by(strata, weights, size)
+        return sums[:, new.strata] / totals[new.strata]
+    # R leaves a column of indicators uncentred, so that a factor's reference level stays at zero.
+    whole = np.round(gradient)
+    is_indicator = ((np.abs(gradient - whole) < 1e-12) & (np.abs(whole) <= 1)).all(axis=1)
+    return np.where(is_indicator, 0, gradient @ weights / weights.sum())[:, None]
+
+
+def linear(fit: Fitted, new: Patients, reference: str, se: bool) -> tuple[Array, Array | None]:
+    """The usable rows' log relative risks, with their standard errors if `se`."""
+    if new.predictors is None:
+        return np.empty(0), np.empty(0)
+    origin, offset = _origin(fit, new.predictors, reference), fit.dataset.design.predictors.offset
+    values = new.log_risk - fit.params @ origin
+    if reference != "zero" and offset is not None:
+        values -= offset[fit.used].mean()
+    if not se:
+        return values, None
+    gradient = fit.problem.log_risk_gradient(fit.params, new.predictors)
+    return values, standard_errors(gradient - origin, fit.cov)
+
+
+def by_term(fit: Fitted, new: Patients, reference: str) -> tuple[Array, Array]:
+    """(m, terms) each term's share of the log relative risk, and its standard error."""
+    terms, params = fit.dataset.design.columns.by_term(), fit.params
+    values, errors = np.empty((2, len(new.positions), len(terms)))
+    if new.predictors is None or not terms:
+        return values, errors
+    gradient = fit.problem.log_risk_gradient(params, new.predictors)
+    centred = gradient - _origin(fit, new.predictors, reference)
+    for k, own in enumerate(terms.values()):
+        values[:, k] = params[own] @ centred[own]
+        errors[:, k] = standard_errors(centred[own], fit.cov[np.ix_(own, own)])
+
+    # An average of relative risks is not the relative risk at an average. The difference belongs
+    # to the term that was averaged; where several were, nothing says how to share it.
+    offset = 0 if new.predictors.offset is None else new.predictors.offset
+    rest = new.log_risk - offset - params @ gradient
+    size = 1 + np.abs(params) @ np.abs(gradient) + np.abs(offset)
+    rows = np.flatnonzero(np.abs(rest) > 1e-10 * size)
+    if len(rows):
+        unsure = _averaged(fit, new.predictors.take(rows), gradient[:, rows])
+        averaged = np.array([unsure[own].any(axis=0) for own in terms.values()]).T
+        shared = averaged.sum(axis=1) > 1
+        change = np.where(averaged, np.where(shared, np.nan, rest[rows])[:, None], 0)
+        values[rows] += change
+        errors[rows] += 0 * change
+        if shared.any():
+            names = np.array(list(terms))[averaged[shared].any(axis=0)]
+            warn(
+                f"For {count(int(shared.sum()), 'row')} with a censored value, {listing(names)} "
+                'are averaged together and cannot be told apart, so they are NaN. which="linear" '
+                "gives their sum."
+            )
+    return values, errors
+
+
+def _averaged(fit: Fitted, new: Predictors, gradient: Array) -> Array:
+    """(p, m) the columns whose value depends on a covariate that the row does not have exactly."""
+    columns, bounds = fit.dataset.design.columns, new.bounds
+    assert bounds is not None
+    varying = columns.source >= 0
+    unsure = varying[:, None] & (new.matrix != 0)
+    if bounds.kind == "several":
+        # A column of the row's observed covariates alone is the same whatever the others are.
+        filled = np.where(
+            bounds.lower == bounds.upper, bounds.lower, _typical(fit.dataset.design.bounds)
+        )
+        fixed = new.matrix[varying] * columns.basis(filled)[columns.source[varying]]
+        unsure[varying] &= ~np.isclose(fixed, gradient[varying], rtol=1e-11, atol=1e-11)
+    return unsure
+
+
+def _typical(bounds: Bounds) -> Array:
+    """(q, 1) a value that each of several covariates can take."""
+    ends = np.hstack([bounds.lower, bounds.upper])
+    return np.array([[row[np.isfinite(row)].mean()] for row in ends])
