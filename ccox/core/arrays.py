@@ -15,6 +15,12 @@ Array = NDArray[Any]
 
 #: Numbers in a working block: few enough to stay in the processor's cache.
 BLOCK = 40_000
+_TRIANGLE = np.triu(np.ones((12, 12)))
+_SHORT = 12_000
+
+# glibc hands freed memory straight back to the system until it has seen one large block freed,
+# and fetching it again page by page takes an eighth of a fit. This block is never touched.
+np.empty(4_000_000)
 
 
 def blocks(length: int, height: int, size: int = BLOCK) -> Iterator[slice]:
@@ -38,6 +44,33 @@ def gram(matrix: Array, weights: Array) -> Array:
         block = matrix[:, part]
         total += (block * weights[part]) @ block.T
     return total
+
+
+def running_totals(values: Array, weights: Array | None = None, start: Any = None) -> Array:
+    """`start` plus the running totals of values × weights along the last axis.
+
+    That axis may come back longer, its final total repeated. In `cumsum` each addition waits
+    for the last, so a long array is quicker in short runs, each times a triangle of ones.
+    """
+    if values.size < _SHORT:
+        if start is None:
+            return (values if weights is None else values * weights).cumsum(axis=-1)
+        terms = values * (1.0 if weights is None else weights)
+        terms[..., 0] += start
+        return terms.cumsum(axis=-1)
+    *lead, length = values.shape
+    run = len(_TRIANGLE)
+    terms = np.empty((*lead, length + -length % run))
+    np.multiply(values, 1.0 if weights is None else weights, out=terms[..., :length])
+    terms[..., length:] = 0
+    if start is not None:
+        terms[..., 0] += start
+    runs = terms.reshape(-1, run)
+    passed = runs.dot(_TRIANGLE[0]).reshape(*lead, -1).cumsum(axis=-1)
+    if not np.isfinite(passed[..., -1]).all():  # zero times infinity would spoil earlier totals
+        return terms.cumsum(axis=-1)
+    terms[..., run::run] += passed[..., :-1]
+    return runs.dot(_TRIANGLE).reshape(terms.shape)
 
 
 def suffix_sums(values: Array) -> Array:
@@ -74,9 +107,20 @@ def sort_with_order(values: Array) -> tuple[Array, Array]:
     return order, ordered
 
 
+def stable_order(codes: Array) -> Array:
+    """A stable argsort of whole numbers from 0 to a few times their count, by the same packing."""
+    bits = len(codes).bit_length()
+    order = codes.astype(np.int64) << bits
+    order |= np.arange(len(codes))
+    order.sort()
+    order &= (1 << bits) - 1
+    return order
+
+
 def run_starts(ordered: Array) -> Array:
     """True where a sorted array takes a new value."""
-    new = np.ones(len(ordered), dtype=bool)
+    new = np.empty(len(ordered), dtype=bool)
+    new[:1] = True
     np.not_equal(ordered[1:], ordered[:-1], out=new[1:])
     return new
 
@@ -94,7 +138,9 @@ def combine_codes(keys: list[Array], length: int) -> Array:
     for key in keys:
         if length and np.count_nonzero(key != key[0]):
             values, inverse = np.unique(key, return_inverse=True)
-            codes = np.unique(codes * len(values) + inverse, return_inverse=True)[1]
+            if codes.any():
+                inverse = np.unique(codes * len(values) + inverse, return_inverse=True)[1]
+            codes = inverse
     return codes
 
 
@@ -111,25 +157,31 @@ class Ranges:
 
     A range's sum is a difference of running totals, which is quick but cancels when the sum
     is tiny beside the totals. Both methods notice that, and then cut each range at a power
-    of two into two running totals that are added, not subtracted.
+    of two into two running totals that are added, not subtracted. That keeps nine digits of
+    every sum, and with `precise`, `sum` keeps nearly all of them.
     """
 
     _SAFE_RATIO = 1e-7
 
-    def __init__(self, low: Array, high: Array, size: int) -> None:
-        self.low, self.high, self.size = low, high, size
+    def __init__(self, low: Array, high: Array, size: int, *, precise: bool = False) -> None:
+        self.low, self.high, self.size, self.precise = low, high, size, precise
         self._filled = high > low
-        all_suffixes = self._filled.all() and (high == size).all()
+        all_suffixes = not np.count_nonzero((high != size) | ~self._filled)
         self._from_end = size - 1 - low if all_suffixes else None
 
-    def sum(self, values: Array) -> Array:
-        """For each range, the sum of `values` (..., size) over it."""
+    def sum(self, values: Array, weights: Array | None = None) -> Array:
+        """For each range, the sum over it of `values` (..., size), times any `weights` (size,)."""
         if self._from_end is not None:
-            return values[..., ::-1].cumsum(axis=-1).take(self._from_end, axis=-1)
+            totals = running_totals(values[..., ::-1], None if weights is None else weights[::-1])
+            return totals.take(self._from_end, axis=-1)
+        if weights is not None:
+            values = values * weights
         magnitude = np.abs(np.atleast_2d(values)).sum(axis=0)
-        smallest = self._differences(magnitude).min(where=self._filled, initial=np.inf)
-        if smallest >= self._SAFE_RATIO * magnitude.sum():
-            return self._differences(values)
+        sizes = self._differences(magnitude)
+        smallest = sizes.min(where=self._filled, initial=np.inf)
+        if smallest >= self._SAFE_RATIO ** (1 + self.precise) * magnitude.sum():
+            same = values.ndim == 1 and not self.precise and values.min(initial=0) >= 0
+            return sizes if same else self._differences(values, mend=self.precise)
         padded = np.zeros((*values.shape[:-1], self._padded_size))
         padded[..., : self.size] = values
         result = np.zeros((*values.shape[:-1], len(self.low)))
@@ -152,10 +204,12 @@ class Ranges:
                 result += _within(sum_by(last, values[..., rows], size), width, backward=True)
         return result[..., : self.size]
 
-    def _differences(self, values: Array) -> Array:
+    def _differences(self, values: Array, *, mend: bool = False) -> Array:
+        """With `mend`, what each addition lost to rounding is summed too, and put back."""
         totals = np.zeros((*values.shape[:-1], self.size + 1))
         np.cumsum(values, axis=-1, out=totals[..., 1:])
-        return totals.take(self.high, axis=-1) - totals.take(self.low, axis=-1)
+        result = totals.take(self.high, axis=-1) - totals.take(self.low, axis=-1)
+        return result + self._differences(values - np.diff(totals)) if mend else result
 
     def _running(self, values: Array) -> Array:
         values = values * self._filled

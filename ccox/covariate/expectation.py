@@ -1,18 +1,13 @@
 """Expectations over the part of a curve that each censored row could have."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ccox.core.arrays import Array, Ranges, blocks, combine_codes, split_by
+from ccox.core.arrays import Array
 from ccox.covariate.curve import Curve, Reach
-
-#: Log weights (rows, points) for some rows, or for one that stands for many.
-LogWeights = Callable[[Array, slice], Array]
-
-_UNDERFLOW = 1e-200
+from ccox.covariate.sums import RowSums
 
 
 class Tilted(NamedTuple):
@@ -30,19 +25,8 @@ class Tilted(NamedTuple):
     products: Array
 
 
-class _Group(NamedTuple):
-    """Rows that weigh the support alike, so that running totals serve them all."""
-
-    rows: Array
-    points: slice
-    ranges: Ranges
-
-
 class Expectation:
     """Averages over a curve, for rows that each see their own range of it.
-
-    Rows that share a distribution and slopes cost one pass over the support together. Where
-    few do, each row is weighed separately, in blocks that keep memory bounded.
 
     Parameters
     ----------
@@ -59,40 +43,37 @@ class Expectation:
         ones = np.ones(basis.shape[1])
         self._features = np.array([ones, *basis, *(basis[i] * basis[j] for i, j in self.pairs)])
         self.basis = self._features[1 : 1 + len(basis)]
-        rows = (reach.high > reach.low).nonzero()[0]
-        keys = [reach.tail, *keys] + ([] if reach.risk is None else [reach.risk])
-        codes = combine_codes([key[rows] for key in keys], len(rows))
-        patterns = int(codes.max(initial=0)) + 1
-        self._groups, self._singles = [], rows[:0]
-        if patterns == 1 and len(rows):
-            self._groups = [self._group(rows)]
-        elif patterns <= len(rows) // 8:
-            self._groups = [self._group(rows[part]) for part in split_by(codes)]
-        else:
-            self._singles = rows[np.argsort(reach.low[rows], kind="stable")]
+        apart = [reach.tail]
+        if len(basis) > 1:  # a dummy would add an axis to interpolate along; one slope has but one
+            apart += [key for key in keys if _is_dummy(key)]
+        self._risk = np.empty((0, len(reach.low))) if reach.risk is None else np.log([reach.risk])
+        self._sums = RowSums(reach.low, reach.high, apart, [*keys, *self._risk])
         self._tail_rows = reach.extended.nonzero()[0]
 
     @cached_property
     def log_total(self) -> Array:
         """(c,) the log of the mass within each row's reach."""
-        total = self._sums(self.log_mass, self._features[:1])[0]
+        total = self._sums(self._log_mass, self._risk, self._features[:1])[0]
         if len(rows := self._tail_rows):
             total[rows] = np.logaddexp(total[rows], self._tail_log_mass)
         return total
 
-    def log_mass(self, rows: Array, points: slice) -> Array:
-        risk = self.reach.risk
-        return self.curve.log_mass(points, None if risk is None else risk[rows, None])
+    def _log_mass(self, traits: Array, points: slice) -> Array:
+        """Under a regression, the last of a row's traits is the log of its relative hazard."""
+        return self.curve.log_mass(points, np.exp(traits[-1, :, None]) if len(self._risk) else None)
 
     def tilt(self, slopes: Array) -> Tilted:
         """The moments for `slopes` (b, c); NaN for a row whose expectation is infinite."""
 
-        def log_weights(rows: Array, points: slice) -> Array:
-            weights = np.dot(slopes[:, rows].T, self.basis[:, points])
-            weights += self.log_mass(rows, points)
+        def log_weights(traits: Array, points: slice) -> Array:
+            weights = traits[: len(slopes)].T.dot(self.basis[:, points])
+            weights += self._log_mass(traits, points)
             return weights
 
-        sums = self._sums(log_weights, self._features)
+        traits = np.concatenate([slopes, self._risk]) if len(self._risk) else slopes
+        sums = self._sums(log_weights, traits, self._features)
+        if "log_total" not in vars(self) and not len(self._tail_rows) and not slopes.any():
+            self.log_total = sums[0].copy()  # a fit starts here, so this pass serves twice
         if len(self._tail_rows):
             self._add_tail(sums, slopes[:, self._tail_rows])
         sums[0] -= self.log_total
@@ -101,7 +82,8 @@ class Expectation:
     def effective_count(self, counts: Array) -> Array:
         """(c,) Kish's effective number of patients, when point j is shared by `counts[j]`."""
         squares = self._sums(
-            lambda rows, points: 2 * self.log_mass(rows, points) - np.log(counts[points]),
+            lambda traits, points: 2 * self._log_mass(traits, points) - np.log(counts[points]),
+            self._risk,
             self._features[:1],
         )[0]
         return np.exp(2 * self.log_total - squares)
@@ -141,52 +123,6 @@ class Expectation:
         sums[1:, rows] += np.exp(log_sum - total) * (tail_moments - sums[1:, rows])
         sums[0, rows] = total
 
-    def _group(self, rows: Array) -> _Group:
-        low, high = self.reach.low[rows], self.reach.high[rows]
-        first, last = int(low.min()), int(high.max())
-        return _Group(rows, slice(first, last), Ranges(low - first, high - first, last - first))
 
-    def _sums(self, log_weights: LogWeights, features: Array) -> Array:
-        """Row 0: the log of each row's total weight. Below it: the mean of each other feature."""
-        if len(self._groups) == 1 and len(self._groups[0].rows) == len(self.reach.low):
-            return self._group_sums(self._groups[0], log_weights, features)
-        result = np.zeros((len(features), len(self.reach.low)))
-        result[0] = -np.inf
-        for group in self._groups:
-            result[:, group.rows] = self._group_sums(group, log_weights, features)
-        for part in blocks(len(self._singles), features.shape[1], 200_000):
-            rows = self._singles[part]
-            low, high = self.reach.low[rows, None], self.reach.high[rows, None]
-            points = slice(int(low.min()), int(high.max()))
-            index = np.arange(points.start, points.stop)
-            weights = np.where((index >= low) & (index < high), log_weights(rows, points), -np.inf)
-            peaks = weights.max(axis=1)
-            weights -= peaks[:, None]
-            sums = features[:, points] @ np.exp(weights, out=weights).T
-            result[:, rows] = _normalised(sums, peaks)
-        return result
-
-    def _group_sums(self, group: _Group, log_weights: LogWeights, features: Array) -> Array:
-        def about_peak(part: _Group) -> tuple[Array, list[Array]]:
-            """The sums, and the places on each side of the peak at which they underflowed."""
-            weights = log_weights(part.rows[:1], part.points).ravel()
-            peak = weights.argmax()
-            sums = part.ranges.sum(features[:, part.points] * np.exp(weights - weights[peak]))
-            lost, sides = sums[0] < _UNDERFLOW, []
-            if np.count_nonzero(lost):
-                sums[0, lost] = 1
-                sides = [lost & (part.ranges.low > peak), lost & (part.ranges.high <= peak)]
-            return _normalised(sums, weights[peak]), [np.flatnonzero(s) for s in sides if s.any()]
-
-        result, pending = about_peak(group)
-        while pending:
-            places = pending.pop()
-            result[:, places], sides = about_peak(self._group(group.rows[places]))
-            pending += [places[side] for side in sides]
-        return result
-
-
-def _normalised(sums: Array, shift: Array | float) -> Array:
-    sums[1:] /= sums[0]
-    sums[0] = np.log(sums[0]) + shift
-    return sums
+def _is_dummy(key: Array) -> bool:
+    return bool(((key == key.min(initial=np.inf)) | (key == key.max(initial=-np.inf))).all())

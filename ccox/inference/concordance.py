@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccox.core.arrays import Array
+from ccox.core.arrays import Array, run_starts, sort_with_order, stable_order
 from ccox.likelihood.risksets import RiskSets
 
 
@@ -12,48 +12,76 @@ def concordance(sets: RiskSets, log_risk: Array) -> float:
     Pairs tied in risk count a half. Two events at one time are not comparable, and a row
     censored at an event's time outlives it. `log_risk` follows the order of `sets`.
     """
-    order = np.argsort(log_risk)
-    rank = np.empty(len(order), dtype=np.intp)
+    weights = np.ones(len(sets)) if sets.weights is None else sets.weights
+    comparable = sets.deaths @ (sets.sum_at_risk(weights) - sets.deaths)
+    if not comparable > 1e-9 * weights.min() ** 2:
+        return np.nan
+
+    # Going back in time, each row joins the risk set at its `moment`, and an event is compared
+    # with all who joined before. Late entry makes the row leave again, as a negative weight.
+    rows, level = _falling_levels(sets, log_risk)
+    moment = (2 * sets.exposure.low + sets.event).take(rows)
+    joins, dies = weights.take(rows), sets.event_weights.take(rows)
+    if sets.start is not None:
+        moment = np.column_stack([moment, 2 * sets.exposure.high.take(rows)]).ravel()
+        joins, dies = np.outer(joins, (1, -1)).ravel(), np.outer(dies, (1, 0)).ravel()
+        level = level.repeat(2)
+
+    # Within a moment risk falls, and within a level time runs on, so neither makes a rising pair.
+    tied = 0.0
+    if level[-1] < len(level) - 1:
+        order = stable_order(moment)
+        order = order.take(stable_order(level.take(order)))
+        moment, joins, dies = moment.take(order), joins.take(order), dies.take(order)
+        before, new_level = joins.cumsum() - joins, run_starts(level)
+        tied = dies @ (before[_heads(new_level | run_starts(moment))] - before[_heads(new_level)])
+    ranks = len(level) - 1 - stable_order(moment)
+    unit = sets.weights is None and sets.start is None
+    rising = _rising_pairs(ranks, None if unit else joins[::-1], dies[::-1])
+    return float((rising + tied / 2) / comparable)
+
+
+def _falling_levels(sets: RiskSets, log_risk: Array) -> tuple[Array, Array]:
+    """The rows by stratum and then by falling risk, and a rising number that equal risks share."""
+    rows, ordered = sort_with_order(-log_risk)
     # Equal design rows can differ by rounding after a matrix product.
-    rank[order] = (
-        np.diff(log_risk[order], prepend=log_risk.min()) > 1e-13 * np.abs(log_risk).max()
-    ).cumsum()
-    weights = np.ones(len(rank)) if sets.weights is None else sets.weights
-    events, slots = sets.events, len(sets.slot_ends)
-
-    # A row is compared with the events in slots [first, beyond): its own slot is left out if
-    # it ends in an event there. Count, for each event, rows with first ≤ slot, less beyond ≤ slot.
-    counts = _count_below(
-        sets.exposure.low + sets.event, rank, weights, sets.event_slot, rank[events]
-    )
-    if sets.exposure.high.min() < slots:
-        counts -= _count_below(sets.exposure.high, rank, weights, sets.event_slot, rank[events])
-    lower, equal, total = counts @ weights[events]
-    return float((lower + equal / 2) / total) if total > 1e-9 * weights.min() ** 2 else np.nan
+    typical = max(abs(ordered[len(rows) // 20]), abs(ordered[-1 - len(rows) // 20]))
+    new = np.diff(ordered, prepend=ordered[0]) > 1e-13 * np.maximum(np.abs(ordered), typical)
+    if sets.strata is not None:
+        order = stable_order(sets.stratum_index.take(rows))
+        new = run_starts(new.cumsum().take(order)) | run_starts(sets.stratum_index)
+        rows, new[0] = rows.take(order), False
+    return rows, new.cumsum()
 
 
-def _count_below(key: Array, rank: Array, weights: Array, limit: Array, target: Array) -> Array:
-    """(3, q) among rows with key ≤ limit: the weight with rank below target, equal, and in all.
+def _heads(starts: Array) -> Array:
+    """For each place, the last of `starts` at or before it."""
+    return np.maximum.accumulate(np.arange(len(starts)) * starts)
 
-    A wavelet matrix: rows are stably split on each bit of rank in turn, and each query follows
-    its own target's side.
+
+def _rising_pairs(ranks: Array, first: Array | None, second: Array) -> float:
+    """Σ first[r] second[s] over the pairs of a permutation in which r comes before s and r < s.
+
+    Each pair is counted at the highest bit in which it differs. The ranks are split stably on
+    one bit after another, so those that agree on all higher bits lie side by side. Padded to a
+    power of two, every such group splits in half. None stands for weights of 1.
     """
-    order = np.argsort(key, kind="stable")
-    rank, weights = rank[order], weights[order]
-    low, high = np.zeros(len(limit), dtype=np.intp), key[order].searchsorted(limit, "right")
-    total, below = _totals(weights)[high], np.zeros(len(limit))
-    for bit in reversed(range(int(rank.max()).bit_length())):
-        is_zero, goes_right = rank & (1 << bit) == 0, target & (1 << bit) != 0
-        zeros, zero_weight = _totals(is_zero), _totals(weights * is_zero)
-        below += goes_right * (zero_weight[high] - zero_weight[low])
-        low, high = (np.where(goes_right, zeros[-1] + x - zeros[x], zeros[x]) for x in (low, high))
-        split = np.append(np.flatnonzero(is_zero), np.flatnonzero(~is_zero))
-        rank, weights = rank[split], weights[split]
-    running = _totals(weights)
-    return np.array([below, running[high] - running[low], total])
-
-
-def _totals(values: Array) -> Array:
-    totals = np.zeros(len(values) + 1, dtype=np.result_type(values, np.intp))
-    np.cumsum(values, out=totals[1:])
-    return totals
+    bits = max(1, (len(ranks) - 1).bit_length())
+    padding, place = (1 << bits) - len(ranks), np.arange(1 << (bits - 1))
+    ranks = np.append(ranks, len(ranks) + np.arange(padding)).astype(np.int32)
+    second = np.append(second, np.zeros(padding))
+    first = None if first is None else np.append(first, np.zeros(padding))
+    total, running = 0.0, np.zeros(len(place) + 1)
+    for bit in reversed(range(bits)):
+        is_high = ranks & (1 << bit) != 0
+        places = is_high.nonzero()[0]
+        low, high = ranks.compress(~is_high), ranks.take(places)
+        low_before, group_start = places - place, place & -(1 << bit)
+        if first is None:
+            passed = low_before - group_start
+        else:
+            np.cumsum(first.take(low), out=running[1:])
+            passed = running.take(low_before) - running.take(group_start)
+        total += second.take(high).dot(passed)
+        ranks = np.concatenate([low, high])
+    return total

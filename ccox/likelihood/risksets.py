@@ -12,12 +12,14 @@ from ccox.core.arrays import (
     block_width,
     merge_runs,
     run_starts,
+    running_totals,
     sort_with_order,
     sum_by,
 )
 from ccox.errors import CcoxError
 
 TIME_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+_ZERO = np.zeros(1)
 
 
 def sort_times(times: Array) -> tuple[Array, Array]:
@@ -43,6 +45,7 @@ class _Piece(NamedTuple):
     width: int
     continues: bool
     slots: slice
+    slot_ends: Array  # counted from its first row
 
 
 class RiskSets:
@@ -128,9 +131,16 @@ class RiskSets:
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @cached_property
+    def _slots_left(self) -> Array:
+        """For each row, how many slots end at it or after it."""
+        ends = np.zeros(len(self), dtype=np.intp)
+        ends[len(self) - 1 - self.slot_ends] = 1
+        return ends.cumsum()[::-1].copy()
+
+    @cached_property
     def exposure(self) -> Ranges:
         """The slots at which each row is at risk."""
-        low = np.searchsorted(self.slot_ends, np.arange(len(self)))
+        low = len(self.slot_ends) - self._slots_left
         if self.start is None:
             high = np.searchsorted(self.slot_ends, self.stratum_ends)[self.stratum_index]
         else:
@@ -149,12 +159,16 @@ class RiskSets:
 
     def sum_events(self, values: Array) -> Array:
         """Sum `values` (..., e), given for the events, within each slot."""
+        if len(self.slot_ends) == len(self.events):
+            return values
         return sum_by(self.event_slot, values, len(self.slot_ends))
 
     def sum_at_risk(self, values: Array) -> Array:
         """For each slot, the sum of `values` (n,) over its risk set."""
         if self.start is not None:
             return self.exposure.spread(values)
+        if self.strata is None:
+            return running_totals(values).take(self.slot_ends)
         return self._running(values, backward=False).take(self.slot_ends)
 
     def sum_at_risk_in_blocks(self, matrix: Array, weights: Array) -> Iterator[tuple[slice, Array]]:
@@ -162,19 +176,22 @@ class RiskSets:
         if self.start is not None:
             yield slice(None), self.exposure.spread(matrix * weights)
             return
-        carry: Array | float = 0.0
-        for piece in self._pieces:
-            block = matrix[:, piece.rows] * weights[piece.rows]
-            if piece.continues:
-                block[:, 0] += carry
-            block = block.reshape(-1, piece.width).cumsum(axis=1).reshape(block.shape)
+        carry = None
+        for rows, width, continues, slots, ends in self._pieces:
+            if width == rows.stop - rows.start:
+                block = running_totals(matrix[:, rows], weights[rows], carry if continues else None)
+            else:
+                block = matrix[:, rows] * weights[rows]
+                block = block.reshape(-1, width).cumsum(axis=1).reshape(block.shape)
             carry = block[:, -1]
-            yield piece.slots, block.take(self.slot_ends[piece.slots] - piece.rows.start, axis=1)
+            yield slots, block.take(ends, axis=1, mode="clip")
 
     def sum_follow_up(self, values: Array) -> Array:
         """For each row, the sum of `values` (k,) over the slots at which it is at risk."""
         if self.start is not None:
             return self.exposure.sum(values)
+        if self.strata is None:
+            return running_totals(np.concatenate([_ZERO, values[::-1]])).take(self._slots_left)
         by_row = np.zeros(len(self.order))
         by_row[self.slot_ends] = values
         return self._running(by_row, backward=True)
@@ -191,8 +208,6 @@ class RiskSets:
     def _running(self, values: Array, *, backward: bool) -> Array:
         """Running totals within each stratum."""
         step = -1 if backward else 1
-        if self.strata is None:
-            return values[::step].cumsum()[::step]
         result = np.empty(len(self))
         for rows, width in self._equal_strata:
             cells, out = values[rows].reshape(-1, width), result[rows].reshape(-1, width)
@@ -213,7 +228,8 @@ class RiskSets:
                 for low in range(begin, end, limit):
                     high = min(low + limit, end)
                     slots = slice(*self.slot_ends.searchsorted((low, high)))
-                    yield _Piece(slice(low, high), min(width, high - low), low > begin, slots)
+                    ends = self.slot_ends[slots] - low
+                    yield _Piece(slice(low, high), min(width, high - low), low > begin, slots, ends)
 
 
 def _next_true(flags: Array, positions: Array) -> Array:

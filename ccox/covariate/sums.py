@@ -1,0 +1,204 @@
+"""Weighted sums over each row's own run of a curve's points, in time linear in the rows."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ccox.core.arrays import Array, Ranges, blocks, combine_codes, split_by
+from ccox.core.interpolation import TooRough, interpolate
+
+#: Maps the traits (t, r) of some rows to their log weights (r, points), smoothly.
+LogWeights = Callable[[Array, slice], Array]
+
+_UNDERFLOW = 1e-200
+#: The error allowed in an interpolated sum, relative to its size.
+_TOLERANCE = 1e-11
+#: The usual number of nodes along an axis. So many patterns are as quickly done one by one.
+_NODES = 20
+#: The rows at each end of an axis that are weighed alone, so that outliers do not stretch it.
+_TRIM = 6
+
+
+class _Group(NamedTuple):
+    """Rows whose sums come from the same running totals."""
+
+    rows: Array
+    points: slice
+    ranges: Ranges
+
+
+class RowSums:
+    """Sums over the points [low, high), with weights that depend on a row's *traits*.
+
+    Rows with the same traits cost one pass over the points together. Where traits vary
+    continuously, so do the sums: they are found at a few values and interpolated. Rows too few
+    to be worth either are weighed one by one, in blocks that keep memory bounded.
+
+    Parameters
+    ----------
+    apart : arrays (c,) of few values; rows that differ in one are never interpolated together
+    keys : arrays (c,) that, with those, determine each row's traits
+    """
+
+    def __init__(self, low: Array, high: Array, apart: list[Array], keys: list[Array]) -> None:
+        self._low, self._high = low, high
+        rows = (high > low).nonzero()[0]
+        if len(rows) < len(low):
+            apart, keys = [key[rows] for key in apart], [key[rows] for key in keys]
+        kinds = combine_codes(apart, len(rows))
+        codes = combine_codes([kinds, *keys], len(rows))
+        patterns = int(codes.max(initial=0)) + 1
+        self._groups: list[_Group] = []
+        self._cells: list[Array] = []
+        if patterns == 1 and len(rows):
+            self._groups = [self._group(rows)]
+        elif patterns <= min(len(rows) // 8, _NODES * (kinds.max(initial=0) + 1)):
+            self._groups = [self._group(rows[part]) for part in split_by(codes)]
+        else:
+            self._cells = [rows[part] for part in split_by(kinds)]
+
+    def __call__(self, log_weights: LogWeights, traits: Array, features: Array) -> Array:
+        """Row 0: the log of each row's total weight. Below it: the mean of each other feature.
+
+        `traits` is (t, c), and `features` (f, m), of which the first is 1.
+        """
+
+        def shared(group: _Group) -> Array:
+            return self._together(group, log_weights, traits[:, group.rows[0]], features)
+
+        if self._is_one_group:
+            return shared(self._groups[0])
+        result = np.zeros((len(features), len(self._low)))
+        result[0] = -np.inf
+        for group in self._groups:
+            result[:, group.rows] = shared(group)
+        pending, alone = list(self._cells), [np.arange(0)]
+        while pending:
+            rows = pending.pop()
+            axes = self._axes(rows, traits)
+            if axes is None:
+                alone.append(rows)
+                continue
+            origin, directions, places = axes
+            inner = _inner(places)
+            alone.append(rows[~inner])
+            rows, places = rows[inner], places[:, inner]
+            try:
+                result[:, rows] = self._smooth(
+                    rows, log_weights, origin, directions, places, features
+                )
+            except TooRough as rough:
+                place = places[rough.axis]
+                below = place < (place.min() + place.max()) / 2
+                pending += [rows[below], rows[~below]]
+        self._one_by_one(np.concatenate(alone), log_weights, traits, features, result)
+        return result
+
+    @cached_property
+    def _is_one_group(self) -> bool:
+        return len(self._groups) == 1 and len(self._groups[0].rows) == len(self._low)
+
+    def _group(self, rows: Array, *, precise: bool = False) -> _Group:
+        low, high = self._low.take(rows), self._high.take(rows)
+        first, last = int(low.min()), int(high.max())
+        ranges = Ranges(low - first, high - first, last - first, precise=precise)
+        return _Group(rows, slice(first, last), ranges)
+
+    def _axes(self, rows: Array, traits: Array) -> tuple[Array, Array, Array] | None:
+        """The rows' traits as origin + directions @ places, on as few axes as will do.
+
+        A spline times one covariate has many slopes, but they move along one line. None if
+        weighing the rows one by one would be quicker.
+        """
+        points = int(self._high.take(rows).max() - self._low.take(rows).min())
+        affordable = len(rows) * points / (4 * (len(rows) + points) + 10_000)
+        if affordable < 1 or not np.isfinite(own := traits.take(rows, axis=1)).all():
+            return None
+        origin = own[:, 0].copy()
+        own -= origin[:, None]
+        spread = np.abs(own).max(axis=1, keepdims=True, initial=0)
+        own /= np.where(spread > 0, spread, 1)
+        directions, sizes, places = np.linalg.svd(own, full_matrices=False)
+        rank = np.count_nonzero(sizes > 1e-12 * sizes.max(initial=0))
+        if _NODES ** int(rank) > affordable:
+            return None
+        return origin, (spread * directions * sizes)[:, :rank], places[:rank]
+
+    def _smooth(
+        self,
+        rows: Array,
+        log_weights: LogWeights,
+        origin: Array,
+        directions: Array,
+        places: Array,
+        features: Array,
+    ) -> Array:
+        group = self._group(rows, precise=True)
+        typical = np.abs(features[:, group.points]).mean(axis=1, keepdims=True)
+        return interpolate(
+            lambda place: self._together(group, log_weights, origin + directions @ place, features),
+            places,
+            lambda sums: _TOLERANCE * (typical + np.abs(sums)),
+        )
+
+    def _together(
+        self, group: _Group, log_weights: LogWeights, trait: Array, features: Array
+    ) -> Array:
+        """The sums of a group's rows, as if they all had one `trait`."""
+
+        def about_peak(part: _Group) -> tuple[Array, list[Array]]:
+            """The sums, and the places on each side of the peak at which they underflowed."""
+            weights = log_weights(trait[:, None], part.points).ravel()
+            peak = weights.argmax()
+            top, sides = weights[peak], []
+            scaled = weights - top
+            sums = part.ranges.sum(features[:, part.points], np.exp(scaled, out=scaled))
+            if sums[0].min() < _UNDERFLOW:
+                lost = sums[0] < _UNDERFLOW
+                sums[0, lost] = 1
+                sides = [lost & (part.ranges.low > peak), lost & (part.ranges.high <= peak)]
+            return _normalised(sums, top), [np.flatnonzero(s) for s in sides if s.any()]
+
+        result, pending = about_peak(group)
+        while pending:
+            places = pending.pop()
+            rest = self._group(group.rows[places], precise=group.ranges.precise)
+            result[:, places], sides = about_peak(rest)
+            pending += [places[side] for side in sides]
+        return result
+
+    def _one_by_one(
+        self, alone: Array, log_weights: LogWeights, traits: Array, features: Array, out: Array
+    ) -> None:
+        alone = alone[np.argsort(self._low[alone], kind="stable")]
+        for part in blocks(len(alone), features.shape[1], 100_000):
+            rows = alone[part]
+            low, high = self._low[rows, None], self._high[rows, None]
+            points = slice(int(low.min()), int(high.max()))
+            index = np.arange(points.start, points.stop)
+            weights = log_weights(traits[:, rows], points)
+            weights = np.where((index >= low) & (index < high), weights, -np.inf)
+            peaks = weights.max(axis=1)
+            weights -= peaks[:, None]
+            sums = features[:, points] @ np.exp(weights, out=weights).T
+            out[:, rows] = _normalised(sums, peaks)
+
+
+def _inner(places: Array) -> Array:
+    """The columns that are not among the few most extreme on any axis; all, if too few vary."""
+    trim = min(_TRIM, places.shape[1] // 4)
+    ends = np.partition(places, (trim, -1 - trim), axis=1)
+    inner = ((places >= ends[:, [trim]]) & (places <= ends[:, [-1 - trim]])).all(axis=0)
+    kept = places[:, inner]
+    varies = kept.shape[1] > 1 and (np.ptp(kept, axis=1) > 0).all()
+    return inner if varies else np.ones_like(inner)
+
+
+def _normalised(sums: Array, shift: Array | float) -> Array:
+    total = sums[0]
+    sums[1:] /= total
+    np.log(total, out=total)
+    total += shift
+    return sums
