@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from string import ascii_uppercase
@@ -50,7 +50,7 @@ def clean(cell: Any) -> Any:
         return cell
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_SPACES))
-    return cell.strip(" \t\n\u3000") or None
+    return cell.strip() or None
 
 
 def is_number(cell: Any) -> bool:
@@ -66,23 +66,32 @@ class Cells:
     not missing, and `marks` the decimal marks under which they are all numbers.
     """
 
-    def __init__(self, column: Any, decimal: str | None = None) -> None:
-        self.codes, found = pd.factorize(np.asarray(column, dtype=object))
-        self.values = [*found.tolist(), None]
-        if _are_clean(self.values[:-1]):
-            self.texts = self.values[:-1]
+    def __init__(self, column: Any, decimal: str | None = None, repeats: bool = True) -> None:
+        if not isinstance(column, pd.Series):
+            column = np.array(column, dtype=object)
+        if repeats:
+            self.codes, found = pd.factorize(column)
+        else:  # looking for repeats among identifiers would cost more than it saved
+            self.codes, found = np.arange(len(column)), column
+        self.texts: list[str] = np.asarray(found, dtype=object).tolist()
+        self.values, self._as_read = [*self.texts, None], None
+        if _are_clean(self.texts):
+            self._as_read = column if isinstance(column.dtype, pd.StringDtype) else None
         else:
             self.values = [None if (x := clean(cell)) in MISSING else x for cell in self.values]
             self.texts = [value for value in self.values if isinstance(value, str)]
         self.marks = [m for m in decimal or ".," if all(map(_NUMBER[m].fullmatch, self.texts))]
 
-    def line_of(self, lines: Array, word: str, text: int) -> str:
-        """Where one of `texts` first stands."""
-        row = (self.codes == self.values.index(self.texts[text])).argmax()
-        return f"{word} {lines[row]}"
+    def first_of(self, lines: Array, word: str, texts: Collection[str]) -> str:
+        """The first of some `texts` to occur, and where it stands."""
+        wanted = set(texts)
+        row = np.array([value in wanted for value in self.values])[self.codes].argmax()
+        return f"{self.values[self.codes[row]]!r} on {word} {lines[row]}"
 
     def with_meanings(self, meanings: Sequence[Any] | None = None) -> pd.Series:
         """The column, with `meanings` in place of the texts."""
+        if meanings is None and self._as_read is not None:
+            return self._as_read
         values, blank = self.values[:-1], [np.nan] * bool((self.codes < 0).any())
         if len(values) == len(self.texts):
             values = values if meanings is None else list(meanings)
@@ -116,11 +125,13 @@ class Cells:
 def _are_clean(values: list[Any]) -> bool:
     """A quick look at many texts at once, which spares a column of identifiers a call each."""
     try:
-        joined = "\n".join(["", *values, ""])
+        joined = "\n" + "\n".join(values) + "\n"
     except TypeError:
         return False
-    padded = any(pair in joined for pair in (" \n", "\n ", "\t", "\n\n"))
-    return joined.isascii() and not padded and MISSING.isdisjoint(values)
+    if not joined.isascii():
+        return False
+    is_space = np.frombuffer(joined.encode(), np.uint8) <= ord(" ")
+    return not (is_space[1:] & is_space[:-1]).any() and MISSING.isdisjoint(values)
 
 
 def typed_frame(
@@ -134,9 +145,10 @@ def typed_frame(
     shown |= {column.marks[0] for column in cells.values() if len(column.marks) == 1}
     names = [name for name, _ in columns]
     series = dict(enumerate(column for _, column in columns))
+    dated = read_dates(cells, names, lines, reading)
     for k, column in cells.items():
-        series[k] = _typed(column, _mark(names[k], column, shown, reading, lines))
-    series |= read_dates(cells, names, lines, reading)
+        mark = _mark(names[k], column, shown, reading, lines)
+        series[k] = dated[k] if k in dated else _typed(column, mark)
     frame = pd.DataFrame(series, copy=False)
     frame.columns = pd.Index(names)
     return frame
@@ -149,7 +161,7 @@ def read_dates(
     spelt = {k: found for k, column in cells.items() if (found := column.spelt()) is not None}
     shown, series = dates.shown_orders(spelt.values()), {}
     for k, found in spelt.items():
-        where = partial(cells[k].line_of, lines, reading.word)
+        where = partial(cells[k].first_of, lines, reading.word)
         parsed = dates.settle(names[k], found, shown, reading.dayfirst, where)
         if parsed is not None:
             series[k] = cells[k].as_dates(parsed)
@@ -162,18 +174,17 @@ def _mark(
     """The decimal mark. Where a column reads both ways, the file's other columns choose."""
     if len(column.marks) < 2:
         return next(iter(column.marks), None)
-    doubtful = [k for k, text in enumerate(column.texts) if "." in text or "," in text]
+    doubtful = [text for text in column.texts if "." in text or "," in text]
     if not doubtful:
         return "."
     if len(shown) == 1:
         return next(iter(shown))
     usual = reading.usual
-    if usual is not None and not shown and all(usual in column.texts[k] for k in doubtful):
+    if usual is not None and not shown and all(usual in text for text in doubtful):
         return usual
     raise CcoxError(
-        f"In `{name}`, on {column.line_of(lines, reading.word, doubtful[0])}, "
-        f"{column.texts[doubtful[0]]!r} could be a decimal or a number of thousands. Say which "
-        'mark is the decimal one: decimal="." or decimal=",".'
+        f"In `{name}`, {column.first_of(lines, reading.word, doubtful)} could be a decimal or a "
+        'number of thousands. Say which mark is the decimal one: decimal="." or decimal=",".'
     )
 
 

@@ -145,17 +145,17 @@ def shown_orders(columns: Collection[Spelt]) -> set[bool]:
 
 
 def settle(
-    name: str, dates: Spelt, shown: set[bool], dayfirst: bool | None, where: Callable[[int], str]
+    name: str, dates: Spelt, shown: set[bool], dayfirst: bool | None, where: Callable[..., str]
 ) -> Array | None:
     """The dates of column `name`, or None if they must stay text.
 
-    `shown` are the orders seen in the whole file, and `where` names the line of a text.
+    `shown` are the orders seen in the whole file, and `where` places the first of some texts.
     """
     orders = dates.orders()
     if orders and dayfirst is not None and dayfirst not in orders:
-        bad = int(np.isnat(dates.dates(dayfirst)).argmax())
+        bad = np.array(dates.texts, dtype=object)[np.isnat(dates.dates(dayfirst))]
         raise CcoxError(
-            f"dayfirst={dayfirst} does not fit {dates.texts[bad]!r} in `{name}`, on {where(bad)}. "
+            f"dayfirst={dayfirst} does not fit `{name}`, which has {where(bad)}. "
             f"Pass dayfirst={not dayfirst}, or correct the date."
         )
     if dayfirst is not None:

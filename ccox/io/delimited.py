@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ccox.core.arrays import Array
@@ -28,7 +29,7 @@ def read_delimited(
 ) -> tuple[pd.DataFrame, Array]:
     raw = file.read_bytes()
     raw = as_utf8(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw, encoding)
-    if any(byte in raw for byte in range(9)):
+    if np.frombuffer(raw, np.uint8).min(initial=9) < 9:
         raise CcoxError(
             "This is not a text file. Give it the suffix of its format, or save it as .csv."
         )
@@ -64,7 +65,8 @@ def _find_separator(text: str) -> str:
         return " "
     regularity = {mark: _regularity(text, mark) for mark in "\t;|,"}
     best = max(regularity, key=regularity.__getitem__)
-    return " " if regularity[best] == (0, 0) else best
+    lines = regularity[best][0]
+    return " " if not lines or 2 * lines < _regularity(text, " ")[1] else best
 
 
 def _regularity(text: str, separator: str) -> tuple[int, int]:

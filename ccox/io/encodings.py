@@ -3,6 +3,8 @@
 import codecs
 import re
 
+import numpy as np
+
 from ccox.errors import CcoxError, warn
 
 _MARKS = (
@@ -32,11 +34,12 @@ def as_utf8(raw: bytes, encoding: str | None) -> bytes:
     if encoding is not None or not raw.isascii():
         raw = decode(raw, encoding).replace("\ufeff", "").encode()
     raw = raw.rstrip(b"\x1a")
-    if b"\r" in raw:
-        raw = raw.replace(b"\r\n", b"\n")
-    if b"\r" in raw:
-        raw = re.sub(b"\r+\n|\r", b"\n", raw)
-    return raw
+    if b"\r" not in raw:
+        return raw
+    data = np.frombuffer(raw, np.uint8)
+    if (data.take(np.flatnonzero(data == ord("\r")) + 1, mode="clip") == ord("\n")).all():
+        return raw.replace(b"\r", b"")  # many times quicker than replacing the pair
+    return re.sub(b"\r+\n|\r", b"\n", raw)
 
 
 def decode(raw: bytes, encoding: str | None, by_line: bool = True) -> str:

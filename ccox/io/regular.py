@@ -8,7 +8,7 @@ result and the messages never depend on which way was taken.
 import csv
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -20,11 +20,13 @@ from ccox.core.arrays import Array
 from ccox.errors import CcoxError, warn
 from ccox.io import grid
 from ccox.io.cells import MISSING, Cells, Reading, typed_frame, whole_if_whole
+from ccox.io.dates import is_date
+from ccox.io.stored import is_text
 
-_QUOTE, _NEWLINE, _SPACE, _ZERO, _NINE = b'"\n 09'
+_QUOTE, _NEWLINE, _SPACE, _ZERO = b'"\n 0'
 #: Bytes scanned at a time, so that the scan's working arrays stay in the processor's cache.
 _BLOCK = 1 << 18
-_SAMPLE = 3 * grid.HEAD
+_SAMPLE = grid.HEAD + 10
 
 
 def split_lines(raw: bytes, separator: str, first: int = 1) -> list[grid.Line]:
@@ -70,16 +72,18 @@ def read_regular(
     records = _scan(raw if raw.endswith(b"\n") else raw + b"\n", separator)
     if records is None:
         return None
-    total, head = len(records.lines), records.split(0, _SAMPLE)
-    if len(head) < grid.HEAD and total > _SAMPLE:
+    wanted = np.diff(records.bounds) > records.widths  # more than separators
+    if np.count_nonzero(wanted) <= _SAMPLE:
+        return None
+    total, head = len(records.lines), records.split(0, np.flatnonzero(wanted)[_SAMPLE])
+    if len(head) < grid.HEAD:
         return None
     layout = grid.find_layout(head, reading.word, row_names)
     start = int(records.lines.searchsorted(layout.last, "right"))
-    tail = records.split(max(start, total - 50), total) if start < total else []
+    tail = records.split(max(start, total - 30), total) if start < total else []
     notes = tail[len(tail) - grid.count_footnotes(tail) :]
     if not tail or grid.count_footnotes([(0, [None]), *tail]) == len(tail):
         return None
-    wanted = np.diff(records.bounds) > records.widths  # more than separators
     wanted &= (records.lines > layout.last) & (records.lines <= tail[-1 - len(notes)][0])
     if (records.widths[wanted] != len(layout.header)).any():
         return None
@@ -105,34 +109,31 @@ def _scan(raw: bytes, separator: str) -> _Records | None:
     if not separator.isascii():
         return None
     data, mark, has_quotes = np.frombuffer(raw, np.uint8), ord(separator), b'"' in raw
-    is_edge = np.isin(np.arange(256), (mark, _NEWLINE, _QUOTE))
     ends, lines, widths, zeros = [np.zeros(1, np.intp)], [np.ones(1, np.intp)], [], []
     start = done = 0
     while start < len(raw):
         stop = raw.find(b"\n", min(start + _BLOCK, len(raw) - 1)) + 1
-        quotes = np.flatnonzero(data[start:stop] == _QUOTE) if has_quotes else np.arange(0)
-        while len(quotes) % 2:  # the block ends inside a cell
+        quotes = np.count_nonzero(data[start:stop] == _QUOTE) if has_quotes else 0
+        while quotes % 2:  # the block ends inside a cell
             if stop == len(raw) or stop - start > 2 * _BLOCK:
                 return None
             later = raw.find(b"\n", stop) + 1
-            quotes = np.append(quotes, stop - start + np.flatnonzero(data[stop:later] == _QUOTE))
-            stop = later
+            quotes, stop = quotes + raw.count(b'"', stop, later), later
         block = data[start:stop]
-        edges = np.flatnonzero((block == mark) | (block == _NEWLINE))
-        every_end = edges[block[edges] == _NEWLINE]
-        if len(quotes):
-            if not (is_edge[block[quotes[::2] - 1]] & is_edge[block[quotes[1::2] + 1]]).all():
-                return None
-            edges = _outside(edges, quotes, block)
-            if edges is None:
-                return None
-        last = np.flatnonzero(block[edges] == _NEWLINE)
-        if mark == _SPACE and (np.diff(edges, prepend=-1)[block[edges] == mark] == 1).any():
+        is_end = block == _NEWLINE
+        is_edge: Any = is_end | (block == mark)
+        if quotes and (is_edge := _unquoted(is_edge, is_end, block == _QUOTE)) is None:
+            return None
+        is_space = is_edge & (block == _SPACE) if mark == _SPACE else None
+        if is_space is not None and (is_space & np.roll(is_edge, 1)).any():
             return None  # a run of spaces is one separator
-        ends.append(start + edges[last] + 1)
-        lines.append(lines[-1][-1] + 1 + every_end.searchsorted(edges[last]))
+        edges, every_end = np.flatnonzero(is_edge), np.flatnonzero(is_end)
+        closing = np.flatnonzero(is_edge[every_end])
+        last = edges.searchsorted(every_end[closing])
+        ends.append(start + every_end[closing] + 1)
+        lines.append(lines[-1][-1] + 1 + closing)
         widths.append(np.diff(last, prepend=-1))
-        cells = _leading_zeros(block, np.append(0, edges[:-1] + 1), mark)
+        cells = edges.searchsorted(_leading_zeros(block, mark))
         record = last.searchsorted(cells)
         zeros.append([done + record, cells - np.append(0, last + 1)[record]])
         start, done = stop, done + len(last)
@@ -140,30 +141,29 @@ def _scan(raw: bytes, separator: str) -> _Records | None:
     return _Records(raw, separator, bounds, numbers[:-1], counts, np.concatenate(zeros, axis=1))
 
 
-def _outside(edges: Array, quotes: Array, block: Array) -> Any:
-    """The separators and line ends that are not quoted; None if a cell could be swallowed rows."""
-    first, after = edges.searchsorted(quotes[::2]), edges.searchsorted(quotes[1::2])
-    if (first == after).all():
-        return edges
-    inside = quotes.searchsorted(edges) % 2 == 1
-    is_end = block[edges] == _NEWLINE
-    width = np.count_nonzero(~inside) / np.count_nonzero(is_end & ~inside)
-    cell = (~inside).cumsum()
-    marks = np.bincount(cell[inside & ~is_end], minlength=len(edges) + 1)
-    return None if (marks[cell[inside & is_end]] >= max(1, width - 2)).any() else edges[~inside]
+def _unquoted(is_edge: Array, is_end: Array, is_quote: Array) -> Array | None:
+    """Where cells end. None if a quotation mark is within a cell, or may have swallowed rows."""
+    inside = np.logical_xor.accumulate(is_quote)
+    # Counting quotation marks is right if each that is not doubled is at an end of its cell.
+    stray = ~(inside | is_edge | is_quote)
+    if (stray[:-1] & is_quote[1:]).any() or (is_quote[:-1] & stray[1:]).any():
+        return None
+    closes = is_edge & ~inside
+    if (is_end & inside).any():
+        edges = np.flatnonzero(closes)
+        width = len(edges) / np.count_nonzero(is_end & closes)
+        quoted = edges.searchsorted(np.flatnonzero(is_edge & inside & ~is_end))
+        broken = edges.searchsorted(np.flatnonzero(is_end & inside))
+        if (np.bincount(quoted, minlength=len(edges))[broken] >= max(1, width - 2)).any():
+            return None
+    return closes
 
 
-def _leading_zeros(block: Array, starts: Array, mark: int) -> Array:
-    """Which cells start, after any padding, with a zero and another digit."""
-    is_padding = np.isin(np.arange(256), list(set(b' \t\n"') - {mark, _NEWLINE}))
-    first = block[starts]
-    padded = np.flatnonzero(first <= _QUOTE)
-    while len(padded := padded[is_padding[first[padded]]]):
-        starts[padded] += 1
-        first[padded] = block[starts[padded]]
-    cells = np.flatnonzero(first == _ZERO)
-    second = block[starts[cells] + 1]
-    return cells[(second >= _ZERO) & (second <= _NINE)]
+def _leading_zeros(block: Array, mark: int) -> Array:
+    """Where a zero and another digit follow a separator, a quotation mark or any padding."""
+    before = np.roll(block, 1)[:-1]
+    is_first = (before <= _QUOTE) | (before == mark)
+    return np.flatnonzero(is_first & (block[:-1] == _ZERO) & (block[1:] - _ZERO < 10))
 
 
 def _columns(
@@ -175,24 +175,50 @@ def _columns(
     mark = max(reading.decimal or ".,", key=sure.count)
     if mark == records.separator:
         mark = "."
-    as_text = {k for k, fits in enumerate(marks) if mark not in fits}
-    as_text |= set(records.zeros[1, wanted[records.zeros[0]]].tolist())
+    # pandas is quickest if it finds text for itself, as it will where the sample has some.
+    as_text = {k for k, fits in enumerate(marks) if fits and mark not in fits}
+    as_text |= {
+        k for k in np.unique(records.zeros[1, wanted[records.zeros[0]]]).tolist() if marks[k]
+    }
     runs = records.bounds[np.flatnonzero(np.diff(wanted, prepend=False, append=False))]
-    body = b"".join(memoryview(records.raw)[a:b] for a, b in runs.reshape(-1, 2).tolist())
+    raw, start, rows = records.raw, runs[0], int(np.count_nonzero(wanted))
+    if len(runs) > 2:
+        raw, start = b"".join(raw[a:b] for a, b in runs.reshape(-1, 2).tolist()), 0
 
-    def parse(**options: Any) -> pd.DataFrame:
-        return _parse(body, records.separator, len(marks), mark, **options)
+    repeats = [len(set(cells)) < len(cells) or is_date(cells[0]) for cells in sample]
+    columns: dict[int, Any] = {}
 
-    table = parse(dtype=dict.fromkeys(as_text, object))
-    if len(table) != np.count_nonzero(wanted):
-        return None
-    columns: dict[int, Any] = {k: Cells(table[k], reading.decimal) for k in as_text}
+    def parse(texts: Collection[int], **options: Any) -> pd.DataFrame:
+        body = io.BytesIO(raw)
+        body.seek(start)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is read again
+            table = pd.read_csv(
+                body,
+                sep=records.separator,
+                header=None,
+                names=range(len(marks)),
+                nrows=rows,
+                decimal=mark,
+                dtype=dict.fromkeys(texts, object),
+                na_values={k: [] if k in texts else list(MISSING) for k in range(len(marks))},
+                keep_default_na=False,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                **_exact(),
+                **options,
+            )
+        for k in (k for k in table if k in texts or is_text(table[k])):
+            columns[k] = Cells(table[k], reading.decimal, repeats[k])
+        return table
 
     def again(places: list[int]) -> None:
-        texts = parse(dtype=object, usecols=places) if places else {}
-        columns.update({k: Cells(texts[k], reading.decimal) for k in places})
+        if places:
+            parse(places, usecols=places)
 
-    again([k for k in table if k not in columns and not _is_plain(table[k].to_numpy())])
+    if len(table := parse(as_text)) != rows:
+        return None
+    again([k for k in table if k not in columns and not (marks[k] and _is_plain(table[k]))])
     numeric = [k for k in table if k not in columns]
     shown = frozenset(mark for k in numeric if len(marks[k]) == 1)
     others = {c.marks[0] for c in columns.values() if len(c.marks) == 1} - {mark}
@@ -201,29 +227,12 @@ def _columns(
     return [columns[k] if k in columns else whole_if_whole(table[k]) for k in table], shown
 
 
-def _is_plain(values: Array) -> bool:
+def _is_plain(column: pd.Series) -> bool:
     """Whether pandas made numbers of a column, and none so large as to be an identifier."""
+    values = column.to_numpy()
     return values.dtype.kind in "if" and not (
         np.fmax.reduce(values) >= 2**53 or np.fmin.reduce(values) <= -(2**53)
     )
-
-
-def _parse(body: bytes, separator: str, width: int, mark: str, **options: Any) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is read again
-        return pd.read_csv(
-            io.BytesIO(body),
-            sep=separator,
-            header=None,
-            names=range(width),
-            decimal=mark,
-            na_values=list(MISSING),
-            keep_default_na=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            **_exact(),
-            **options,
-        )
 
 
 @cache

@@ -92,7 +92,10 @@ def test_types(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("a;b\n1,234;1\n2,500;0\n", "'1,234' could be a decimal or a number of thousands"),
+        (
+            "a;b\n1,234;1\n2,500;0\n",
+            "'1,234' on line 2 could be a decimal or a number of thousands",
+        ),
         ("a;b\n1.234;1\n2.500;0\n", "could be a decimal"),
         ("a,b\n1,2\n1,5,2\n", "Line 3 has 3 cells"),
         ('a,b\n"x,1\ny,2\nz,3\n', "quotation mark"),

@@ -1,0 +1,122 @@
+"""The quick way through large text gives what reading cell by cell gives."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ccox import CcoxError, read_table
+from ccox.io import delimited, regular
+from ccox.io.source import name_rows
+
+ROWS = 130
+USUAL = {
+    "whole": ["1", "20", "0", "-3"],
+    "fraction": ["1.5", "0.25", "12.125", "3"],
+    "doubtful": ["1.234", "12.500", "7"],
+    "gappy": ["1", "", "NA", "4"],
+    "word": ["Active", "Placebo", '"two words"'],
+    "date": ["05/06/2020", "01/02/2021"],
+    "flag": ["TRUE", "FALSE"],
+    "empty": [""],
+}
+ODD = [
+    "01", "001", '"01"', " 01", "1.0", "1e3", "1e", "+5", "−5", ".5", "5.", "1 234", "1'234",
+    "1.234", '"1,234"', '"1,5"', '"1,234.5"', '"1.234,5"', "2.5", "inf", "Infinity", "NAN", "-nan",
+    "0x10", "1_000", "1d3", "12345678901234567890", "9007199254740993", "", " ", "NA ", ".", ".A",
+    "n/a", "None", "<0.2", '"< 0,2"', "12.3+", "\xa07", "7\xa0", "a\xa0b", "true", "18/05/2020",
+    "2020-05-18", '"a\nb"', '"a""b"', '5"', '"open', '"a"b', ' "a,b"', "#", "\\", "\x0c1",
+]  # fmt: skip
+LINES = [
+    "",
+    "   ",
+    "SEPS",
+    "QUOTED",
+    "NAS",
+    "HEADER",
+    "SHORT",
+    "LONG",
+    "Total",
+    "Source: the office",
+]
+
+
+def outcome(path, monkeypatch, small, **options):
+    monkeypatch.setattr(delimited, "_SMALL", small)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            table = read_table(path, **options)
+        except CcoxError as error:
+            return str(error), None, None
+    return [str(w.message) for w in caught], table, name_rows(table, range(len(table)))
+
+
+@settings(max_examples=60)
+@given(
+    kinds=st.lists(st.sampled_from(list(USUAL)), min_size=2, max_size=4),
+    separator=st.sampled_from(",;\t "),
+    comma=st.booleans(),
+    cells=st.lists(
+        st.tuples(st.sampled_from([0, 50, 120, 129]), st.integers(0, 3), st.sampled_from(ODD)),
+        max_size=2,
+    ),
+    lines=st.lists(st.tuples(st.sampled_from([1, 120, 999]), st.sampled_from(LINES)), max_size=2),
+    top=st.sampled_from(["", "Trial 7\n\n"]),
+    decimal=st.sampled_from([None, None, ".", ","]),
+)
+def test_both_ways_agree(
+    tmp_path, monkeypatch, kinds, separator, comma, cells, lines, top, decimal
+):
+    rows = [[USUAL[kind][k % len(USUAL[kind])] for kind in kinds] for k in range(ROWS)]
+    if comma and separator != ",":
+        rows = [[cell.replace(".", ",") for cell in row] for row in rows]
+    for row, column, cell in cells:
+        rows[row][column % len(kinds)] = cell
+    rows.insert(0, [f"x{k}" for k in range(len(kinds))])
+    made = {name: [cell] * len(kinds) for name, cell in [("SEPS", ""), ("QUOTED", '""')]}
+    made |= {"NAS": ["NA"] * len(kinds), "HEADER": rows[0]}
+    made |= {"SHORT": rows[1][:-1], "LONG": [*rows[1], "9"]}
+    for place, line in lines:
+        rows.insert(place, made.get(line, [line]))
+    path = tmp_path / "t.csv"
+    path.write_text(top + "\n".join(map(separator.join, rows)), "utf-8")
+    monkeypatch.setattr(regular, "_BLOCK", 400)
+    quick, careful = (outcome(path, monkeypatch, n, decimal=decimal) for n in (0, np.inf))
+    assert (quick[0], quick[2]) == (careful[0], careful[2])
+    if quick[1] is not None:
+        pd.testing.assert_frame_equal(quick[1], careful[1], check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"sep": ";", "decimal": ",", "quoting": 1, "lineterminator": "\r\n"}, {"sep": " "}],
+)
+def test_an_ordinary_export_goes_the_quick_way_and_loses_no_digit(tmp_path, monkeypatch, options):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {
+            "x": rng.normal(size=900) * 10.0 ** rng.integers(-9, 9, 900),
+            "died": rng.integers(0, 2, 900),
+            "site": rng.choice(["01", "001"], 900),
+            "crp": rng.choice(["<0.2", "< 0,2", "12.3+", "4"], 900),
+            "entry": pd.to_datetime(rng.choice(["2020-05-18", "2020-06-05"], 900)),
+            "note": rng.choice(['said "no"', "one\ntwo"], 900),
+        }
+    )
+    text = table.to_csv(index=False, date_format="%d/%m/%Y", **options)
+    (tmp_path / "t.csv").write_bytes(f"Trial\n\n{text}\n".encode())
+    monkeypatch.setattr(delimited, "frame_from_grid", None)
+    read = read_table(tmp_path / "t.csv")
+    pd.testing.assert_frame_equal(read, table, check_exact=True)
+    line = 3 + 900 + (table["note"][:-1] == "one\ntwo").sum()
+    assert name_rows(read, [899]) == [f"line {line} of t.csv"]
+
+
+def test_a_late_surprise_is_not_lost_between_pandas_chunks(tmp_path):
+    header, row = ",".join(f"x{k}" for k in range(300)), ",".join(["1"] * 300)
+    (tmp_path / "t.csv").write_text("\n".join([header, *[row] * 2100, f"<{row}"]))
+    assert read_table(tmp_path / "t.csv")["x0"].value_counts().to_dict() == {"1": 2100, "<1": 1}
