@@ -140,7 +140,7 @@ class Labels:
         name, first = _called(node)
         if name == "period":
             return "Period of follow-up"
-        if name == "cens" and "interval" in source and self.own(ast.unparse(first)) is None:
+        if name == "cens" and "type='interval'" in source and not self.own(ast.unparse(first)):
             ends: Any = node
             return " to ".join(map(self._words, ends.args))
         if name in _SILENT:
