@@ -145,6 +145,10 @@ class Curve:
         """The median and its limits: where the curve and the edges of its band reach a half."""
         return [_half_way(self.times, values) for values in (self.survival, *self.limits)]
 
+    def is_past(self, times: Array) -> Array:
+        """Where survival is unknown: after the last follow-up, unless nobody was left."""
+        return (times > self.times[-1] * (1 + TIME_TOLERANCE)) & (self.survival[-1] > 0)
+
     def at(self, times: Array) -> dict[str, Array]:
         # A time that differs from one of the curve's only by rounding is that time.
         slack = TIME_TOLERANCE * times

@@ -19,6 +19,7 @@ from ccox.formula.reading.syntax import Formula, parse_formula
 from ccox.inference.variance import assumes_too_much
 from ccox.interface import arguments
 from ccox.io.tables import as_frame
+from ccox.report.methods import rows_sentence
 
 _MOST_GROUPS = 100
 
@@ -96,12 +97,15 @@ def kaplan_meier(
         groups.append(Group(values, float(part.weights[ends].sum()), curve))
     test = log_rank(rows, codes, strata)
     notes = [*dataset.doubts, *_notes(design, groups, test.df, repeats), *dataset.notes]
+    patients = len(design) if design.start is None else None
+    patients = patients if design.subject is None else len(np.unique(design.subject))
     return KaplanMeier(
         parsed,
         groups,
         test,
         rows.units is not None,
         _facts(dataset),
+        rows_sentence(len(design), int(design.event.sum()), patients),
         dict(getattr(dataset, "labels", {})),
         notes,
     )

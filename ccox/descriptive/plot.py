@@ -17,10 +17,6 @@ _FONT, _LINE = 9, 13
 _FINEST = 1 / 1000
 
 
-def head_count(weight: float) -> str:
-    return f"{weight:,.0f}" if abs(weight - round(weight)) < 1e-9 else f"{weight:,.1f}"
-
-
 def curves_plot(
     curves: Sequence[Curve],
     names: Sequence[str],

@@ -58,11 +58,14 @@ class Display(Summarised, StatsmodelsResults):
         return journal.Estimates(self.summary_frame(alpha), self._cov.matrix, self.converged)
 
     def _sentences(self, words: Labels, alpha: float) -> list[str]:
-        options = self.model._options
+        options, outline = self.model._options, self._outline
+        patients = outline["total"][0] if outline["unit"] == "Patients" else None
         sentences = [
             *methods.model_sentences(self._formula, words),
             *methods.covariate_sentences(self._formula, options, words),
-            *methods.rows_sentences(self._record.facts, self.nobs, self.n_events),
+            methods.rows_sentence(self.nobs, self.n_events, patients),
+            *methods.dropped_sentence(self._record.facts),
+            *methods.weights_sentence(self._record.facts),
             *methods.inference_sentences(options, self._cov.description, alpha),
             "" if self.converged else "The fit did not converge.",
         ]
@@ -77,7 +80,8 @@ class Display(Summarised, StatsmodelsResults):
         said = [
             "" if self.converged else "THE FIT DID NOT CONVERGE: see the notes.",
             f"Outcome: {yname or words.factor(self._formula.outcome.stop.text)}.",
-            *methods.rows_sentences(facts, self.nobs, self.n_events),
+            *methods.dropped_sentence(facts),
+            *methods.weights_sentence(facts),
             *methods.strata_sentence(self._formula, words),
             f"Estimator: {facts['Estimator']}." if "Estimator" in facts else "",
             f"Standard errors: {self._cov.description}.",

@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from ccox.core.arrays import Array
 from ccox.report.document import Cell, Heading, Quantity, Table, percent
 from ccox.report.lines import Line
-from ccox.report.outline import Outline
+from ccox.report.outline import Outline, knows_references
 
 STYLES = ("default", "journal")
 ABBREVIATIONS = "HR, hazard ratio; CI, confidence interval."
@@ -115,6 +115,8 @@ def explanations(lines: Sequence[Line], outlines: Sequence[Outline]) -> list[str
             "A spline or polynomial has no single hazard ratio, and its p-value tests the whole "
             "curve."
         )
+    if not all(map(knows_references, outlines)):
+        said.append("The reference levels were not saved with this fit. Refit it to show them.")
     for outline in outlines:
         terms = [frozenset(piece["factor"] for piece in pieces) for pieces in outline["pieces"]]
         if any(part < whole for part in set(terms) for whole in set(terms)):

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from ccox.formula.reading.syntax import Formula
 from ccox.report.labels import Labels, is_curve
-from ccox.report.outline import Outline, Piece
+from ccox.report.outline import Outline, Piece, knows_references
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def labels_for(labels: Any, outlines: Iterable[Outline], formulas: Iterable[Form
         }
         for outline in outlines:
             for piece in (piece for pieces in outline["pieces"] for piece in pieces):
-                levels = [piece["versus"], piece["level"]]
+                levels = [piece["versus"], piece["level"]] * knows_references(outline)
                 levels += [row[0] for row in outline["counts"].get(piece["factor"], ())]
                 factors.setdefault(piece["factor"], {}).update(dict.fromkeys(levels))
         made.check(

@@ -1,29 +1,28 @@
 """What was run, in sentences that could go into a paper."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from ccox.core.options import Options
-from ccox.errors import listing
+from ccox.errors import count, listing
 from ccox.estimators import table
 from ccox.formula.reading.syntax import Formula
 from ccox.report.document import percent
 from ccox.report.labels import Labels
 
 
-def _censored(formula: Formula, labels: Labels) -> str:
-    calls = getattr(formula.right, "covariates", None) or [formula.right.censored]
-    return listing((labels.factor(call.label) for call in calls if call is not None), 12)
+def _series(names: Sequence[str]) -> str:
+    """A list in words, with semicolons if its items have commas."""
+    if len(names) > 1 and any("," in name for name in names):
+        return f"{'; '.join(names[:-1])}; and {names[-1]}"
+    return listing(names, len(names))
 
 
 def model_sentences(formula: Formula, labels: Labels) -> list[str]:
     """The outcome, the covariates, and whatever else the formula says."""
     right, outcome = formula.right, formula.outcome
     terms = [" × ".join(labels.factor(factor.text) for factor in term) for term in right.terms]
-    separator = "; " if any("," in term for term in terms) else ", "
-    said = [
-        f"The outcome, {labels.factor(outcome.stop.text)}, was analysed by Cox regression with "
-        + (f"these terms: {separator.join(terms)}." if terms else "no covariates.")
-    ]
+    model = f"terms for {_series(terms)}" if terms else "no covariates"
+    said = [f"The outcome was {labels.factor(outcome.stop.text)}.", f"The Cox model had {model}."]
     said += strata_sentence(formula, labels)
     if right.offsets:
         said.append(f"The model had an offset of {' + '.join(e.label for e in right.offsets)}.")
@@ -44,32 +43,31 @@ def dropped_sentence(facts: Mapping[str, str]) -> list[str]:
 
 def strata_sentence(formula: Formula, labels: Labels) -> list[str]:
     strata = [labels.factor(expression.text) for expression in formula.right.strata]
-    return [f"The baseline hazard was stratified by {listing(strata, 12)}."] if strata else []
+    return [f"The baseline hazard was stratified by {_series(strata)}."] if strata else []
 
 
-def rows_sentences(facts: Mapping[str, str], rows: int, events: int) -> list[str]:
-    """How many rows were used, and why any others were not. `facts` head the summary."""
-    said = [f"The fit used {rows:,} rows, with {events:,} events."]
-    if "Subjects" in facts:
-        said = [
-            f"The fit used {rows:,} rows from {facts['Subjects']} patients, with {events:,} events."
-        ]
-    said += dropped_sentence(facts)
-    if "Weights" in facts:
-        said.append(f"Rows had case weights ({facts['Weights']}); the counts are unweighted.")
-    return said
+def rows_sentence(rows: int, events: int, patients: int | None = None) -> str:
+    """`patients` is None where they cannot be counted."""
+    used = count(rows, "patient" if patients == rows else "row")
+    used += "" if patients in (None, rows) else f" from {count(patients or 0, 'patient')}"
+    return f"The analysis used {used}, with {count(events, 'event')}."
+
+
+def weights_sentence(facts: Mapping[str, str]) -> list[str]:
+    if "Weights" not in facts:
+        return []
+    return [f"Rows had case weights ({facts['Weights']}), which the counts ignore."]
 
 
 def covariate_sentences(formula: Formula, options: Options, labels: Labels) -> list[str]:
-    if formula.censoring is None:
+    names = [labels.factor(call.label) for call in formula.right.covariates]
+    if not names:
         return []
     is_plain = formula.censoring in ("right", "left", "interval")
-    kind = f"{formula.censoring}-censored" if is_plain else "censored"
+    subject = "covariate {} was" if len(names) == 1 else "covariates {} were"
+    kind = f"{formula.censoring} censoring" if is_plain else "censoring"
     describe = getattr(table, "describe", lambda o: table.ESTIMATORS[o.estimator].account)
-    return [
-        f"Some values of {_censored(formula, labels)} were {kind}.",
-        describe(options),
-    ]
+    return [f"The {subject.format(_series(names))} subject to {kind}.", describe(options)]
 
 
 def inference_sentences(options: Options, errors: str, alpha: float) -> list[str]:

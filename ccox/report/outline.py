@@ -106,6 +106,12 @@ def _piece(coding: Coding, j: int) -> Piece:
     return Piece(factor=coding.text, level=coding.levels[place], versus=against, field="")
 
 
+def knows_references(outline: Outline) -> bool:
+    """False for an outline made from names, which do not say what a level is compared with."""
+    alone = (pieces[0] for pieces in outline["pieces"] if len(pieces) == 1)
+    return not any(piece["level"] is not None and piece["versus"] is None for piece in alone)
+
+
 def outline_from_names(
     formula: Formula, names: Sequence[str], terms: Sequence[str], total: Sequence[int]
 ) -> Outline:

@@ -1,4 +1,4 @@
-"""Write a report's blocks as text, LaTeX, Markdown or CSV. Users' text stays text."""
+"""Write a report's blocks as text, Markdown or CSV. Users' text stays text."""
 
 import csv
 import html
@@ -14,7 +14,7 @@ WIDTH = 80
 _EM = "&#8195;"
 
 
-def _cells(table: Table, escape: Callable[[str], str], bold: str = "{}") -> list[list[str]]:
+def cells_of(table: Table, escape: Callable[[str], str], bold: str = "{}") -> list[list[str]]:
     return [
         [
             (bold if isinstance(cell, Heading) else "{}").format(escape(text_of(cell)))
@@ -24,14 +24,14 @@ def _cells(table: Table, escape: Callable[[str], str], bold: str = "{}") -> list
     ]
 
 
-def _header_rows(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+def header_rows(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
     """A heading of several lines takes several rows, and the others stand in the last."""
     columns = [list(map(escape, heading.split("\n"))) for heading in table.header]
     height = max(map(len, columns))
     return list(map(list, zip(*([""] * (height - len(x)) + x for x in columns), strict=True)))
 
 
-def _indented(text: str, space: str) -> str:
+def indented(text: str, space: str) -> str:
     """Keep the indent of a row's label in formats that would swallow it."""
     return space + text[2:] if text.startswith("  ") else text
 
@@ -62,14 +62,16 @@ def _text_prose(prose: Prose) -> str:
 def _text_table(table: Table) -> str:
     caption = [_wrap(table.caption)] if table.caption else []
     if not table.header:
-        pairs = _cells(table, str)
+        pairs = cells_of(table, str)
         width = max(len(name) for name, _ in pairs) + 2
         return "\n".join(caption + [_wrap(value, name.ljust(width)) for name, value in pairs])
-    headers, rows = _header_rows(table, printable), _cells(table, printable)
+    headers, rows = header_rows(table, printable), cells_of(table, printable)
     widths = [max(map(len, column)) for column in zip(*headers, *rows, strict=True)]
     gaps = len(widths) - 1
     gap = 1 if gaps <= WIDTH - sum(widths) < 2 * gaps or sum(widths[1:]) + 2 * gaps > WIDTH else 2
     room = min(widths[0], max(len(headers[-1][0]), WIDTH - sum(widths[1:]) - gap * gaps))
+    if room + sum(widths[1:]) + gap * gaps > WIDTH:  # nothing would make it fit
+        gap, room = 2, widths[0]
     pads = [str.rjust if side == "right" else str.ljust for side in table.sides]
 
     def line(cells: list[str]) -> str:
@@ -79,71 +81,16 @@ def _text_table(table: Table) -> str:
             pad(cell, width)
             for pad, cell, width in zip(pads[1:], cells[1:], widths[1:], strict=True)
         )
-        return above + (" " * gap).join([label.ljust(room), *rest]).rstrip()
+        return (above + (" " * gap).join([label.ljust(room), *rest])).rstrip()
 
     rule = "-" * (room + sum(widths[1:]) + gap * gaps)
     footnote = [rule, _wrap(table.footnote)] if table.footnote else []
     return "\n".join([*caption, *map(line, headers), rule, *map(line, rows), *footnote])
 
 
-_LATEX = {
-    **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"$\sim$",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    '"': r"\texttt{\char34}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-}
-
-
-def _latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(c, c) for c in printable(text.replace("\n", "; ")))
-    return _indented(re.sub(r"^-(?=\d)", "$-$", escaped.replace("--", "-{}-")), r"\quad ")
-
-
-def as_latex(title: str, blocks: Sequence[Text]) -> str:
-    """A fragment for a document that loads booktabs."""
-    parts = [rf"\noindent\textbf{{{_latex(title)}}}"] if title else []
-    for block in blocks:
-        if isinstance(block, Prose):
-            parts += [rf"\noindent\textbf{{{_latex(block.heading)}}}"] if block.heading else []
-            marks = (f"({k}) " * block.listed for k in range(1, len(block.paragraphs) + 1))
-            parts += [
-                rf"\noindent {mark}{_latex(text)}"
-                for mark, text in zip(marks, block.paragraphs, strict=True)
-            ]
-            continue
-        columns = "".join(side[0] for side in block.sides) if block.header else r"lp{0.7\linewidth}"
-        lines = [" & ".join(row) + r" \\" for row in _cells(block, _latex, r"\textbf{{{}}}")]
-        if block.header:
-            headers = [" & ".join(row) + r" \\" for row in _header_rows(block, _latex)]
-            lines = [*headers, r"\midrule", *lines]
-        body = [
-            rf"\noindent{{\small\begin{{tabular}}{{@{{}}{columns}@{{}}}}",
-            r"\toprule",
-            *lines,
-            r"\bottomrule",
-            r"\end{tabular}}",
-        ]
-        parts += [rf"\noindent {_latex(block.caption)}\nopagebreak"] if block.caption else []
-        parts.append("\n".join(body))
-        parts += [rf"\noindent{{\footnotesize {_latex(block.footnote)}\par}}"] * bool(
-            block.footnote
-        )
-    return "\n\n\\medskip\n".join(parts) + "\n"
-
-
 def _markdown(text: str) -> str:
     escaped = re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", printable(text.replace("\n", "; ")))
-    return _indented(html.escape(escaped, quote=False), _EM)
+    return indented(html.escape(escaped, quote=False), _EM)
 
 
 def as_markdown(title: str, blocks: Sequence[Text]) -> str:
@@ -154,7 +101,7 @@ def as_markdown(title: str, blocks: Sequence[Text]) -> str:
         if isinstance(block, Table):
             parts += [_markdown(block.caption)] if block.caption else []
             header = list(map(_markdown, block.header)) or ["", ""]
-            rows, sides = _cells(block, _markdown, "**{}**"), block.sides
+            rows, sides = cells_of(block, _markdown, "**{}**"), block.sides
             parts.append(tabulate(rows, header, "pipe", colalign=sides, disable_numparse=True))
             parts += [_markdown(block.footnote)] if block.footnote else []
             continue

@@ -10,7 +10,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from ccox.errors import CcoxError, NotApplicableError, listing
 from ccox.io.atomic import write_whole
-from ccox.report import render, web
+from ccox.report import latex, render, web
 from ccox.report.document import Block, Figure, Prose, Table, Text, text_of
 
 #: The format that each suffix stands for.
@@ -40,7 +40,7 @@ class _SafeTable(SimpleTable):
         return web.as_html("", self._blocks)
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        return render.as_latex("", self._blocks)
+        return latex.as_latex("", self._blocks)
 
     def as_csv(self, **_: Any) -> str:
         return render.as_csv("", self._blocks)
@@ -84,7 +84,7 @@ class Report(Summary):
         return web.as_html(self._title, self._blocks)
 
     def as_latex(self) -> str:
-        return render.as_latex(self._title, self._blocks)
+        return latex.as_latex(self._title, self._blocks)
 
     def as_markdown(self) -> str:
         return render.as_markdown(self._title, self._blocks)

@@ -19,6 +19,7 @@ table { font-size: 0.93em; font-variant-numeric: tabular-nums;
         border-top: 2px solid; border-bottom: 2px solid }
 .table { margin-top: 1.6em }
 .facts { border: none }
+.facts th { padding-left: 0 !important }
 .caption { font-weight: 600; margin: 1.6em 0 -1.2em }
 .footnote { margin-top: -0.6em; color: #444 }
 figure { margin: 2em 0 }
@@ -78,11 +79,12 @@ def _figure(picture: Picture) -> str:
     )
 
 
-def _cell(cell: Cell, tag: str, side: str) -> str:
+def _cell(cell: Cell, tag: str, side: str, level: str) -> str:
     text = text_of(cell)
-    style = f"padding:0.2em 0.7em;vertical-align:top;text-align:{side}"
+    style = f"padding:0.2em 0.7em;vertical-align:{level};text-align:{side}"
     if isinstance(cell, Number | Quantity):
         return f'<{tag} style="{style};white-space:nowrap">{html.escape(text)}</{tag}>'
+    style += ";white-space:nowrap" * (tag == "th" and max(map(len, text.split("\n"))) <= 16)
     style += ";padding-left:1.8em" * text.startswith("  ")
     style += ";font-weight:bold" * isinstance(cell, Heading)
     return f'<{tag} style="{style}">{_text(text.removeprefix("  "))}</{tag}>'
@@ -92,7 +94,8 @@ def _table(table: Table) -> str:
     sides = table.sides
 
     def row(cells: Sequence[Cell], first: str, rest: str) -> str:
-        return f"<tr>{''.join(map(_cell, cells, [first] + [rest] * len(cells), sides))}</tr>"
+        tags, level = [first] + [rest] * len(cells), "bottom" if rest == "th" else "top"
+        return f"<tr>{''.join(map(_cell, cells, tags, sides, [level] * len(cells)))}</tr>"
 
     lines = [f'<p class="caption">{_text(table.caption)}</p>'] if table.caption else []
     # A table too wide for the window scrolls, where it would otherwise break its numbers.

@@ -98,9 +98,9 @@ def _measure(table: Table) -> tuple[float, list[float]]:
         table.header or [""] * len(columns), columns, table.sides, strict=True
     ):
         longest = max(map(len, cells))
-        word = max(map(len, header.split()), default=0)
+        word = max(map(len, header.split() if len(header) > 11 else [header]), default=0)
         least.append(max(word + 1, longest if side == "right" else min(longest + 1, 18)))
-        most.append(max(len(header), longest) + 1)
+        most.append(max(*map(len, header.split("\n")), longest) + 1)
     room = max(_WIDTH - _MARGINS * len(columns), 1)
     size = max(5, min(9, int(2 * 72 * room / (_CHARACTER * sum(least))) / 2))
     unit = _CHARACTER * size / 72
@@ -123,6 +123,7 @@ def _rule(cell: Any, edges: dict[str, int]) -> None:
 
 
 def _table(document: Any, table: Table) -> None:
+    from docx.enum.table import WD_CELL_VERTICAL_ALIGNMENT
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.oxml import OxmlElement
     from docx.shared import Inches, Pt
@@ -155,5 +156,7 @@ def _table(document: Any, table: Table) -> None:
                 layout.alignment = WD_ALIGN_PARAGRAPH.RIGHT
             if is_header or (is_last and table.header):
                 _rule(place, {"top": 8, "bottom": 4} if is_header else {"bottom": 8})
+            if is_header:
+                place.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
     # Two tables with no paragraph between them would be joined into one.
     document.add_paragraph(_lines(table.footnote), "Caption" if table.footnote else "Cell")

@@ -15,6 +15,7 @@ from ccox import CcoxError, CcoxWarning, CensoredCoxResults, ccox, compare, side
 from ccox.report.document import text_of
 from ccox.report.journal import p_cell, ratio_cell
 from ccox.report.labels import Labels
+from ccox.report.lines import lines_of
 from tests.support import COLON, FIXTURES, close
 
 OS = "Surv(os, os_event) ~ "
@@ -156,7 +157,10 @@ def test_stored_labels_are_used_and_saved(colon):
 
 def test_a_bare_fit_of_the_first_format_still_has_a_table(fit):
     for path in FIXTURES.glob("format-1-*.pkl"):
-        assert "Reference" in CensoredCoxResults.load(path).summary(style="journal").as_text()
+        old = CensoredCoxResults.load(path)
+        places = [k for line in lines_of(old._outline, Labels()) for k in line.places]
+        assert set(places) == set(range(old.df_model))
+        assert "[T." not in old.summary(style="journal").tables[0].as_text()
     bare = fit._without_data()
     vars(bare).pop("_outline", None)
     rows = rows_of(bare.summary(style="journal", labels=LABELS))
@@ -218,15 +222,16 @@ def test_side_by_side_has_one_row_a_term(colon, fit):
     assert all(rows[label][2:] == cells for label, cells in own.items())
     assert rows["  Observation"] == ["Reference", ""] * 2 and rows["nodes"][2:] == ["", ""]
     assert rows["Patients"] == ["911", "", "929", ""] and len(rows) == len(own) + 3
-    assert "Crude: The fit used 911 rows" in report._parts[0].footnote
+    assert "Crude: Rows left out: 18 (missing nodes)." in report._parts[0].footnote
 
 
-def test_outliers_do_not_flatten_a_schoenfeld_plot(rotterdam):
-    fit, (_, ax) = ccox(OS + "pgr", rotterdam), plt.subplots()
+def test_outliers_do_not_flatten_a_schoenfeld_plot(colon):
+    data = colon.assign(marker=colon["age"].mask(colon["id"].isin([1, 3, 300, 301]), 400))
+    fit, (_, ax) = ccox(OS + "marker", data), plt.subplots()
     fit.plot_ph(ax=ax)
     residuals, (low, high) = fit.residuals("scaled-schoenfeld").to_numpy(), ax.get_ylim()
     assert high - low < np.ptp(residuals) / 4
     marked = sum(len(line.get_xdata()) for line in ax.lines if line.get_marker() in "^v")
-    assert ((residuals < low) | (residuals > high)).sum() <= marked < 0.1 * len(residuals)
+    assert ((residuals < low) | (residuals > high)).sum() <= marked < 0.02 * len(residuals)
     assert ax.texts[0].get_text().startswith(f"{marked} off the scale")
     close(np.sort(ax.collections[0].get_offsets()[:, 1]), np.sort(residuals[:, 0]))
