@@ -26,7 +26,9 @@ def report(request):
     return {
         "fit": fit.summary,
         "comparison": lambda: compare(AWKWARD, DATA, ["weighted", "naive"]).summary(),
-        "prentice": lambda: prentice(AWKWARD, DATA, "size", reps=0).summary(),
+        "prentice": lambda: prentice(
+            AWKWARD, DATA.assign(z=DATA[["z", "y"]].min(axis=1)), "size", reps=0
+        ).summary(),
         "side by side": lambda: side_by_side({"@one": fit, "two": fit}),
     }[request.param]()
 
