@@ -3,6 +3,8 @@
 A covariate is a list of (lower, upper) pairs; equal ends mean an observed value.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import optimize, stats
 from statsmodels.duration.hazard_regression import PHReg
@@ -25,6 +27,7 @@ def inside(cell, pair):
     return cell[0] >= pair[0] and pair[0] < cell[1] <= pair[1]
 
 
+@cache
 def cells_of(covariate):
     """Observed values, and the smallest overlaps of the intervals."""
     overlaps = {(a[0], b[1]) for a in covariate for b in covariate if a[0] < b[1] and a[0] != a[1]}
@@ -37,13 +40,12 @@ def cells_of(covariate):
 
 def masses(name, covariate, weights, regressors=None, sign=1):
     """The finite values of a curve, and a function giving a row's mass at each."""
-    cells = [cell for cell in cells_of(covariate) if cell[1] < INF]
+    every_cell = cells_of(tuple(covariate))
+    cells = [cell for cell in every_cell if cell[1] < INF]
     values = np.array([(a + b) / 2 for a, b in cells])
     lower, upper = np.array(covariate).T
     if name == "turnbull":
-        member = np.array(
-            [[inside(c, pair) for c in cells_of(covariate)] for pair in covariate], float
-        )
+        member = np.array([[inside(c, pair) for c in every_cell] for pair in covariate], float)
         mass = np.full(member.shape[1], 1 / member.shape[1])
         for _ in range(20_000):
             mass, old = mass * ((weights / (member @ mass)) @ member) / weights.sum(), mass
@@ -79,7 +81,8 @@ def weibull(lower, upper, weights, regressors, sign):
         shape, scale = np.exp(params[0]), np.exp(design @ params[1:])
         exact = low == high
         chance = np.exp(-((low / scale) ** shape)) - np.exp(-((high / scale) ** shape))
-        density = stats.weibull_min.pdf(np.where(exact, low, 1), shape, scale=scale)
+        density = shape / scale * (scaled := np.where(exact, low, 1) / scale) ** (shape - 1)
+        density = density * np.exp(-(scaled**shape))
         return weights @ np.log(np.where(exact, density, chance))
 
     params = maximise(loglik, np.zeros(design.shape[1] + 1))

@@ -1,23 +1,22 @@
 """Turnbull's nonparametric estimate for an interval-censored covariate."""
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import isotonic_regression
 
-from ccox.core.arrays import Array, Ranges, suffix_sums
+from ccox.core.arrays import Array, Ranges, run_starts, sort_with_order, suffix_sums
 from ccox.core.bounds import Bounds
 from ccox.covariate.curve import Curve
 from ccox.errors import CcoxError
 
 _TOLERANCE = 1e-10
-_MAX_ITERATIONS = 20_000
+_MAX_ITERATIONS = 2000
 
 
 def turnbull(bounds: Bounds, weights: Array | None, regressors: Array | None) -> Curve:
     """The curve, with each innermost interval's mass at that interval's `cell_values`."""
     left, right, low, high = innermost_intervals(bounds)
-    ends, inverse = np.unique(low * (len(left) + 1) + high, return_inverse=True)
-    shares = np.bincount(inverse, weights).astype(float)
-    mass = _maximise(Ranges(*np.divmod(ends, len(left) + 1), len(left)), shares / shares.sum())
+    mass = _maximise(*_distinct(low, high, len(left), weights))
     placed = (mass > 0) & np.isfinite(right)
     hazard = mass[placed] / suffix_sums(mass)[placed]
     with np.errstate(divide="ignore"):
@@ -46,9 +45,10 @@ def innermost_intervals(bounds: Bounds) -> tuple[Array, Array, Array, Array]:
 
 
 def _maximise(rows: Ranges, shares: Array) -> Array:
-    """Alternate EM and convex minorant steps until the optimality conditions hold.
+    """Take three kinds of step in turn until the optimality conditions hold.
 
-    EM alone slows to a crawl as masses head for zero; the other step puts them there.
+    EM alone slows to a crawl as masses head for zero. A convex minorant step finds which of
+    them belong there, and Newton's method then settles the rest.
     """
     mass = rows.spread(shares / (rows.high - rows.low))
     for _ in range(_MAX_ITERATIONS):
@@ -57,25 +57,116 @@ def _maximise(rows: Ranges, shares: Array) -> Array:
             # A mass that is still shrinking at the optimum is on its way to zero.
             mass = np.where((gradient < 1 - 1e-4) | (mass < 1e-13), 0, mass)
             return mass / mass.sum()
-        mass = _convex_minorant_step(rows, shares, mass * gradient)
+        mass = _Quadratic(rows, shares, mass * gradient).convex_minorant_step()
+        held = mass > 0
+        place = np.append(0, held.cumsum())
+        alike = _distinct(place.take(rows.low), place.take(rows.high), int(place[-1]), shares)
+        mass[held] = _Quadratic(*alike, mass[held]).newton_step()
     raise CcoxError(
         "Turnbull's curve of the covariate did not converge. Round the ends of the intervals "
         'to the precision they were measured with, or use curve="weibull".'
     )
 
 
-def _convex_minorant_step(rows: Ranges, shares: Array, mass: Array) -> Array:
-    """A diagonal Newton step on the distribution function, kept monotone."""
-    size, chance = rows.size + 1, rows.sum(mass)
-    pull = shares / chance
-    slope = (np.bincount(rows.high, pull, size) - np.bincount(rows.low, pull, size))[1:-1]
-    pull = pull / chance
-    bend = (np.bincount(rows.high, pull, size) + np.bincount(rows.low, pull, size))[1:-1]
-    target = isotonic_regression(mass.cumsum()[:-1] + slope / bend, weights=bend).x
-    step = np.diff(target.clip(0, 1), prepend=0, append=1) - mass
-    for _ in range(12):
-        change = rows.sum(step) / chance
-        if change.min() > -1 + 1e-8 and shares @ np.log1p(change) > 0:
-            return np.maximum(mass + step, 0)
-        step /= 2
-    return mass
+def _distinct(low: Array, high: Array, size: int, weights: Array | None) -> tuple[Ranges, Array]:
+    """The distinct runs of intervals, and the share of the rows that have each."""
+    order, ends = sort_with_order((low * (size + 1) + high).astype(float))
+    first = run_starts(ends).nonzero()[0]
+    shares = np.add.reduceat(np.ones(len(low)) if weights is None else weights.take(order), first)
+    kept = order.take(first)
+    return Ranges(low.take(kept), high.take(kept), size, precise=True), shares / shares.sum()
+
+
+class _Quadratic:
+    """The log-likelihood near `mass`, as a function of the distribution function F.
+
+    A row's chance is F[high] − F[low]. So minus the Hessian is the Laplacian of a graph with an
+    edge for each row, of weight `stiffness`. The first and last values of F stay at 0 and 1.
+    """
+
+    def __init__(self, rows: Ranges, shares: Array, mass: Array) -> None:
+        self.low, self.high, self.shares, self.mass = rows.low, rows.high, shares, mass
+        self.chance = rows.sum(mass)
+        self.stiffness = shares / self.chance**2
+
+    def convex_minorant_step(self) -> Array:
+        """A diagonal Newton step, kept monotone."""
+        size = len(self.mass)
+        if size == 1:
+            return self.mass
+        slope = _net(self.low, self.high, self.shares / self.chance, size)
+        bend = _net(self.low, self.high, self.stiffness, size, 1)
+        target = isotonic_regression(self.mass.cumsum()[:-1] + slope / bend, weights=bend).x
+        return self._search(np.diff(target.clip(0, 1), prepend=0, append=1) - self.mass)
+
+    def newton_step(self) -> Array:
+        """Newton's step, taken again with any masses that it made negative set to zero."""
+        mass, free = self.mass, np.ones(len(self.mass), dtype=bool)
+        needed = np.zeros(len(mass), dtype=bool)  # the only mass that some row has
+        needed[self.low[self.high - self.low == 1]] = True
+        step = np.zeros(len(mass))
+        for _ in range(4):
+            if free.sum() < 2:
+                break
+            step[~free] = -mass[~free]
+            step[free] -= step.sum() / free.sum()
+            place = np.append(0, free.cumsum())
+            pull = self.stiffness * (self.chance - self._change(step))
+            move = _solve(place.take(self.low), place.take(self.high), self.stiffness, pull)
+            step[free] += np.diff(move, prepend=0, append=0)
+            negative = (mass + step < 0) & ~needed
+            if not negative.any():
+                break
+            free &= ~negative
+        if (mass + step < 0).any():
+            target = np.where(needed, np.maximum(mass + step, mass / 4), np.maximum(mass + step, 0))
+            step = target / target.sum() - mass
+        return self._search(step)
+
+    def _change(self, step: Array) -> Array:
+        moved = np.append(0, step.cumsum())
+        return moved.take(self.high) - moved.take(self.low)
+
+    def _search(self, step: Array) -> Array:
+        """The masses after the longest halving of `step` that raises the likelihood."""
+        change = self._change(step) / self.chance
+        for size in 0.5 ** np.arange(12):
+            if size * change.min() < -1 + 1e-8:
+                continue
+            # Near the peak the gain is so small that the rounding of the step's total matters.
+            if self.shares @ np.log1p(size * change) > size * step.sum():
+                return np.maximum(self.mass + size * step, 0)
+        return self.mass
+
+
+def _net(low: Array, high: Array, values: Array, size: int, sign: int = -1) -> Array:
+    """At each inner node: `values` of edges that end there, plus `sign` times those that start."""
+    return (np.bincount(high, values, size + 1) + sign * np.bincount(low, values, size + 1))[1:-1]
+
+
+def _solve(low: Array, high: Array, stiffness: Array, pull: Array) -> Array:
+    """The moves of the inner nodes that balance `pull` along the edges, by conjugate gradients.
+
+    The three middle diagonals precondition it. For right censoring they are the whole matrix.
+    """
+    size = int(high.max())
+    stiffness = stiffness * (high > low)
+    residual = _net(low, high, pull * (high > low), size)
+    diagonal = _net(low, high, stiffness, size, 1) * (1 + 1e-12) + 1e-12
+    if size == 2:
+        return residual / diagonal
+    beside = -np.bincount(low, stiffness * (high - low == 1), size + 1)[1:-2]
+    diagonal, beside, _ = lapack.dpttrf(diagonal, beside)
+    move, direction, previous, goal = np.zeros(size - 1), np.zeros(size + 1), np.inf, 0.0
+    for _ in range(200):
+        guess = lapack.dpttrs(diagonal, beside, residual)[0]
+        norm = guess.dot(residual)
+        goal = goal or 1e-4 * norm
+        if not norm > goal:
+            break
+        direction[1:-1] = guess + norm / previous * direction[1:-1]
+        force = _net(low, high, stiffness * (direction.take(high) - direction.take(low)), size)
+        length, previous = norm / force.dot(direction[1:-1]), norm
+        move += length * direction[1:-1]
+        residual -= length * force
+    return move
