@@ -140,12 +140,14 @@ def test_data_from_another_python_still_opens(tools):
     close(from_another_python(fit, {"python": [3, 4]}).predict(DATA), fit.predict())
 
 
-@pytest.mark.parametrize("term", ["I(site == k)", "site.isin([k])", "site.isin(ks)"])
+@pytest.mark.parametrize(
+    "term", ["I(site == one)", "site.isin([one])", "I(site %in% [one])", "site.isin(ks)"]
+)
 def test_a_lost_variable_is_never_quietly_unequal(term):
     class Name(str):
         pass
 
-    fit = ccox(f"Surv(y, d) ~ {term}", DATA, context={"k": Name("a"), "ks": [Name("a")]})
+    fit = ccox(f"Surv(y, d) ~ {term}", DATA, context={"one": Name("a"), "ks": [Name("a")]})
     with pytest.raises(CcoxError, match="could not be restored"):
         from_another_python(fit, {"python": [3, 4]}).predict(DATA)
 
@@ -180,7 +182,11 @@ def test_any_index_is_saved_as_plain_data(kind):
 
 def test_a_zone_that_format_1_named_by_its_file():
     fit = ccox("Surv(y, d) ~ x", DATA.set_axis(INDEXES["dateutil"]))
-    for zone in ("tzfile('/elsewhere/zoneinfo/Europe/London')", "tzoffset(None, 3600)", "Mars/Base"):
+    for zone in (
+        "tzfile('/elsewhere/zoneinfo/Europe/London')",
+        "tzoffset(None, 3600)",
+        "Mars/Base",
+    ):
         state = fit.__getstate__()
         state["data"]["table"]["index"]["zone"] = zone
         loaded = CensoredCoxResults.__new__(CensoredCoxResults)
@@ -198,7 +204,7 @@ def test_a_zone_that_format_1_named_by_its_file():
     ids=lambda k: type(k).__name__,
 )  # fmt: skip
 def test_the_callers_variables_are_saved_as_plain_data(k):
-    fit = ccox("Surv(y, d) ~ site.isin(k)", DATA, context={"k": k}, weights=DATA.k)
+    fit = ccox("Surv(y, d) ~ site.isin(kept)", DATA, context={"kept": k}, weights=DATA.k)
     close(load_plain(saved(fit)).predict(DATA), fit.predict())
 
 

@@ -20,6 +20,7 @@ from ccox.inference.variance import Covariance
 from ccox.io.atomic import write_whole
 from ccox.likelihood.newton import Solution
 from ccox.saving.dataset import dump_dataset, load_dataset
+from ccox.saving.objects import Restored
 from ccox.saving.plain import State, dump_fields, load_fields
 from ccox.saving.redaction import redact
 
@@ -73,6 +74,8 @@ def load_model(
     _check_format(state)
     options, data = _load(Options, state["options"]), state["data"]
     dataset = None if data is None else load_dataset(data, state["formula"], options)
+    if dataset is not None:
+        dataset.encoder.memory.constants = Restored(dataset.encoder.memory.constants)
     return state["formula"], tuple(state["names"]), tuple(state["terms"]), options, dataset
 
 

@@ -31,8 +31,8 @@ _DATA_NAMES = {
     "types": {"SimpleNamespace"},
 }
 _HOOKS = ("__setstate__", "__reduce__", "__reduce_ex__", "__getnewargs__", "__getnewargs_ex__")
-#: The marks of libraries that pickle bytecode, which show even in a pickle held as bytes.
-_CODE_MARKS = (b"cloudpickle", b"dill._dill")
+#: How cloudpickle and dill mark bytecode. It shows even in a pickle held as bytes.
+_CODE_MARKS = (b"CodeType", b"_create_code")
 
 
 class Unavailable:
@@ -64,6 +64,17 @@ for _use in (
     *(side + op for side in ("", "r") for op in ("add", "sub", "mul", "truediv", "pow", "mod")),
 ):
     setattr(Unavailable, f"__{_use}__", Unavailable._refuse)
+
+
+class Restored(dict[str, Any]):
+    """A formula's variables, where even looking up a lost one is an error.
+
+    pandas ignores errors when it searches a list, so a stand-in that got into one would go unseen.
+    """
+
+    def __getitem__(self, name: str) -> Any:
+        value = super().__getitem__(name)
+        return value._refuse() if isinstance(value, Unavailable) else value
 
 
 def _interpreter() -> dict[str, Any]:
@@ -109,6 +120,8 @@ class _DataOnly(pickle.Unpickler):
     """Opens known kinds of data, and importable classes whose instances are just attributes."""
 
     def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("cloudpickle") and name == "_builtin_type":
+            return lambda kind: self.find_class("types", kind)
         found = super().find_class(module, name)
         if module.partition(".")[0] in _DATA_PACKAGES or name in _DATA_NAMES.get(module, ()):
             return found

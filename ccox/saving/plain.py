@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ccox.saving.objects import Unavailable, dump_object, load_object
+from ccox.saving.objects import Restored, Unavailable, dump_object, load_object
 
 State = dict[str, Any]
 T = TypeVar("T")
@@ -35,7 +35,7 @@ def to_plain(value: Any) -> Any:
         return [to_plain(item) for item in value]
     if kind in _COLLECTIONS.values():
         return {"type": kind.__name__, "items": to_plain(list(value))}
-    if kind is dict:
+    if kind in (dict, Restored):
         return {
             "type": "dict",
             "items": [[to_plain(key), to_plain(item)] for key, item in value.items()],
@@ -150,7 +150,7 @@ def _rebuild(form: State, name: str) -> Any:
         case "array":
             return np.fromiter(part("content"), object).reshape(form["shape"])
         case "index":
-            return _index(form).set_names(part("names"))
+            return _index(form, name).set_names(part("names"))
         case "series":
             values = part("values")
             return pd.Series(values.array, part("index"), name=values.name)
@@ -169,12 +169,14 @@ def _rebuild(form: State, name: str) -> Any:
     return load_object(form)
 
 
-def _index(form: State) -> pd.Index:
+def _index(form: State, name: str) -> pd.Index:
     if "range" in form:
         return pd.RangeIndex(*form["range"])
     if "levels" in form:
-        return pd.MultiIndex.from_arrays(list(map(_index, form["levels"])))
-    values = from_plain(form["values"])
+        return pd.MultiIndex.from_arrays([_index(level, name) for level in form["levels"]])
+    values = from_plain(form["values"], name)
+    if isinstance(values, Unavailable):
+        raise LookupError(name)
     if isinstance(values, np.ndarray) and values.dtype.kind == "O":
         for k in [k for k, label in enumerate(values) if isinstance(label, Unavailable)]:
             values[k] = f"<label {k} could not be restored>"

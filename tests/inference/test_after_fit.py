@@ -154,7 +154,10 @@ def test_a_table_too_long_is_refused_with_a_remedy():
 
 
 def test_durations_are_days():
-    fit, day = ccox("Surv(t, d) ~ x", DATA.assign(t=pd.to_timedelta(DATA.y, "D"))), pd.Timedelta("1D")
+    fit, day = (
+        ccox("Surv(t, d) ~ x", DATA.assign(t=pd.to_timedelta(DATA.y, "D"))),
+        pd.Timedelta("1D"),
+    )
     expected = fit.predict_survival(DATA[:2], [1, 2], alive_at=0.5)
     for unit in (day, datetime.timedelta(1), np.timedelta64(24, "h")):
         for times in ([unit, 2 * unit], pd.Series([unit, 2 * unit]), (day, 2 * unit)):
@@ -197,7 +200,9 @@ def test_update_changes_options_data_and_outcome():
     fit = ccox(RIGHT, DATA, cov_type="bootstrap", reps=4, seed=1, tail="largest")
     same_fit(fit.update(), fit)
     same_fit(fit.update(robust=True, tail=None), ccox(RIGHT, DATA, cov_type="robust"))
-    same_fit(PLAIN.update("Surv(z, seen) ~ .", DATA[:80]), ccox("Surv(z, seen) ~ x + arm", DATA[:80]))
+    same_fit(
+        PLAIN.update("Surv(z, seen) ~ .", DATA[:80]), ccox("Surv(z, seen) ~ x + arm", DATA[:80])
+    )
     cut = 0.5  # noqa: F841  (the formula uses it)
     fit = ccox("Surv(y, d) ~ bend(x)", DATA, context={"bend": np.tanh}, cluster=DATA.index // 2)
     expected = ccox("Surv(y, d) ~ np.tanh(x) + I(z > 0.5)", DATA, cluster=DATA.index // 2)

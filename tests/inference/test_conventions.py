@@ -91,7 +91,9 @@ def inherited_arguments():
         for name, method in inspect.getmembers(parent, inspect.isroutine):
             if not name.startswith("_") and name != "normalized_cov_params":  # set by every fit
                 parameters = list(inspect.signature(method).parameters.values())
-                yield pytest.param(owner, name, [p for p in parameters if p.name != "self"], id=name)
+                yield pytest.param(
+                    owner, name, [p for p in parameters if p.name != "self"], id=name
+                )
 
 
 @pytest.mark.parametrize(("owner", "name", "parameters"), list(inherited_arguments()))
