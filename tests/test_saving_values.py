@@ -231,7 +231,7 @@ def test_no_cell_outlives_remove_data():
         ("Wild (1e+09 in row 'P1', -2.5 in row 7, and 1,200 more).", "Wild (rows [withheld])."),
         ("Late: rows 3, 15 and 4 more; so", "Late: rows [withheld]; so"),
         ("In row ('a', 2) and row Timestamp('2020-01-01 00:00:00').", "In rows [withheld]."),
-        ("""`s` holds "O'Neil" and 'Lee'; it's odd.""", "`s` holds [withheld] and [withheld]; it's odd."),
+        ("""Holds "O'Neil" and 'Lee'; it's odd.""", "Holds [withheld] and [withheld]; it's odd."),
         ("Never seen where site=Leeds, so", "Never seen where [withheld], so"),
         *(
             (harmless, harmless)

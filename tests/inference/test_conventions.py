@@ -76,8 +76,8 @@ def test_other_spellings():
 
 @pytest.mark.parametrize(
     "hypothesis",
-    ["x * arm", "x > 0", "1 / x", "x / 0", "x ** 2", "x =", "", "x = 0 = 1", "x = 0, x = 1", "x # k",
-     "x = 0; arm = 0", [np.nan, 1, 0], (np.eye(3), [1, 2])],
+    ["x * arm", "x > 0", "1 / x", "x / 0", "x ** 2", "x =", "", "x = 0 = 1", "x = 0, x = 1",
+     "x # k", "x = 0; arm = 0", [np.nan, 1, 0], (np.eye(3), [1, 2])],
     ids=str,
 )  # fmt: skip
 def test_what_is_no_linear_hypothesis_is_refused(hypothesis):
