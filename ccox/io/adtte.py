@@ -79,6 +79,7 @@ def from_adtte(
     constant = [name for name in single if patients[name].nunique(dropna=False).max() <= 1]
     stated = patients[single].first()
     wide = stated[constant] if short is None else merge_subjects(stated, constant, short)
+    _check_arms(patients, [name for name in others if _find(wide, str(name)) is None])
     labels = _labels(records) | _labels(subjects)
     added = _endpoints(long, wide, labels, check_origins(long))
     wide = pd.concat([wide, added], axis=1).rename_axis("USUBJID").reset_index()
@@ -115,6 +116,18 @@ def _endpoints(
         if len(set(titles) - {""}) == 1:
             labels[code] = max(titles)
     return pd.DataFrame({name: _align(column, wide.index) for name, column in columns.items()})
+
+
+def _check_arms(patients: Any, left_out: list[Any]) -> None:
+    """Most columns vary between records for good reason, but the treatment is seldom meant to."""
+    for name in left_out:
+        if re.fullmatch(r"(ACT)?ARM|TRT(\d\d)?[AP]", str(name).upper()):
+            differ = patients[name].nunique(dropna=False) > 1
+            warn(
+                f"{name} was left out, because it differs between the records of "
+                f"{listing(differ.index[differ], 3)}, or is blank on some. Correct it, or take "
+                "the treatment from ADSL."
+            )
 
 
 def _align(column: pd.Series, patients: pd.Index) -> pd.Series:

@@ -22,6 +22,7 @@ MISSING = frozenset(
 _SPACES = str.maketrans(
     {**dict.fromkeys("\xa0\u2007\u2009\u202f", " "), **dict.fromkeys("\u200b\u2060\ufeff")}
 )
+_FULL_WIDTH = re.compile("[－＋]?[０-９]+([．.][０-９]+)?")
 
 
 def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
@@ -50,6 +51,8 @@ def clean(cell: Any) -> Any:
         return cell
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_SPACES))
+        if _FULL_WIDTH.fullmatch(cell):
+            cell = unicodedata.normalize("NFKC", cell)
     return cell.strip() or None
 
 
@@ -69,7 +72,7 @@ class Cells:
     def __init__(self, column: Any, decimal: str | None = None, repeats: bool = True) -> None:
         if not isinstance(column, pd.Series):
             column = np.array(column, dtype=object)
-        if repeats:
+        if repeats or pd.isna(column).any():
             self.codes, found = pd.factorize(column)
         else:  # looking for repeats among identifiers would cost more than it saved
             self.codes, found = np.arange(len(column)), column

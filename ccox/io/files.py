@@ -128,6 +128,11 @@ def read_table(
     return _read(file, file.name, given)
 
 
+def takes_option(path: str, option: str) -> bool:
+    """Whether an option of `read_table` has a meaning for a file of this name."""
+    return option in (*_FORMATS.get(Path(path).suffix.lower(), _TEXT).takes, "dayfirst")
+
+
 def _read_standard_input(given: dict[str, Any]) -> pd.DataFrame:
     if sys.stdin is None or sys.stdin.isatty():
         raise CcoxError('"-" reads standard input, and nothing is piped to it. Name a file.')

@@ -26,7 +26,8 @@ _MEASURE = (
 )
 _UNIT = re.compile(
     r"[(\[{].*[)\]}]|(in )?((second|sec|minute|min|hour|hr|day|week|wk|month|mo|mth|year|yr)s?"
-    r"|[dhsy]|%|‰|percent|units?|°[cf]|mm ?hg|bpm|lbs?|score|counts?|date|text|code|numeric"
+    r"|[dhsy%‰$€£¥]|usd|eur|gbp|percent|units?|°[cf]|mm ?hg|bpm|lbs?"
+    r"|score|counts?|date|text|code|numeric"
     rf"|x?{_MEASURE}([/ ]([\d.]* ?){_MEASURE})*|[dmy]{{2,4}}([-/.]?[dmy]{{2,4}}){{2}}"
     r"|[01]/[01]|1/2|y(es)?/no?|\d ?= ?\w.*)",
     re.IGNORECASE,
@@ -101,7 +102,9 @@ def find_layout(lines: Sequence[Line], word: str, row_names: bool | None = False
     if len(rest) > 1 and _are_units(rest[0], rest[1:]):
         last = lines[first + 1][0]
         units = listing((repr(cell) for cell in rest[0] if cell is not None), 3)
-        notices.append(f"{word.title()} {last} ({units}) was read as units, and left out.")
+        notices.append(
+            f"{word.title()} {last} ({units}) was read as units or labels, and left out."
+        )
     return Layout(header, line, last, notices)
 
 
@@ -113,9 +116,9 @@ def _find_header(lines: Sequence[Line], word: str) -> int:
     for k in range(first + 1, len(rows) - 1):
         if any(map(is_number, rows[k])) and 2 * _filled(rows[k]) > width:
             break
-        next_row = rows[k + 1 + _are_units(rows[k + 1], rows[k + 2 :])]
+        next_row = rows[k + 1 + _are_units(rows[k + 1], rows[k + 2 :], sure=True)]
         is_fuller = _filled(rows[k]) > _filled(rows[first]) and any(map(is_number, next_row))
-        if is_fuller and not _are_units(rows[k], rows[k + 1 :], most=True):
+        if is_fuller and not _are_units(rows[k], rows[k + 1 :], sure=True):
             first = k
     if 2 * sum(map(is_number, rows[first])) > _filled(rows[first]):
         raise CcoxError(
@@ -143,21 +146,27 @@ def _is_value(cell: Any) -> bool:
     return is_number(cell) or is_date(cell) or bool(_LAB_VALUE.fullmatch(cell))
 
 
-def _are_units(row: Sequence[Any], below: Sequence[Sequence[Any]], most: bool = False) -> bool:
-    """Whether a row has no value in it, and names a unit above a column of values.
+def _are_units(row: Sequence[Any], below: Sequence[Sequence[Any]], sure: bool = False) -> bool:
+    """Whether a row has no value in it, and describes the columns of values below it.
 
-    With `most`, units must fill most of it, as they do not in a header with a column "years".
+    It must name a unit, hold only dashes, or have a different word above each of several such
+    columns. To be `sure` that it is not the header, most of it must be units or dashes.
     """
     if any(map(_is_value, row)):
         return False
-    units = [k for k, cell in enumerate(row) if cell is not None and _UNIT.fullmatch(cell)]
-    if most and 2 * len(units) <= _filled(row):
+    words = {k: cell for k, cell in enumerate(row) if cell is not None and cell not in MISSING}
+    units = {k for k, word in words.items() if _UNIT.fullmatch(word)}
+    dashes = {k for k, word in words.items() if not word.strip("-–—")}
+    if sure and 2 * len(units | dashes) <= len(words):
         return False
-    for k in units:
+
+    def is_over_values(k: int) -> bool:
         cells = [r[k] for r in below if k < len(r) and r[k] is not None and r[k] not in MISSING]
-        if row[k] not in cells and 2 * sum(map(_is_value, cells)) > len(cells):
-            return True
-    return False
+        return row[k] not in cells and 2 * sum(map(_is_value, cells)) > len(cells)
+
+    over = set(filter(is_over_values, range(len(row))))
+    describes = over <= words.keys() and len({words[k] for k in over}) == len(over) > 1
+    return bool(over & units) or (bool(over & dashes) and dashes == words.keys()) or describes
 
 
 def count_footnotes(body: Sequence[Line]) -> int:
@@ -166,7 +175,7 @@ def count_footnotes(body: Sequence[Line]) -> int:
     def is_note(row: Sequence[Any]) -> bool:
         words = str(row[0]).casefold().rstrip(":")
         is_prose = _filled(row) == 1 and " " in words and not _is_value(row[0])
-        return words in ("total", "totals", "sum") or is_prose
+        return words in ("total", "totals", "sum", "```") or is_prose
 
     return next((k for k, (_, row) in enumerate(reversed(body)) if not is_note(row)), 0)
 
