@@ -64,7 +64,7 @@ def test_expected(case):
     table = fit.predict(new, "expected", se=True)
     close(table["expected"], r["expected"]["fit"], TOLERANCE)
     close(fit.predict(which="expected", se=True)["std_err"][new.index], table["std_err"])
-    # With a start time R gives zero. `test_alive_at_for_each_row` checks that case by survfit.
+    # With a start time R errs. `test_alive_at_for_each_row` checks that case by survfit.
     if r["table"] not in ("cgd", "heart"):
         close(table["std_err"], r["expected"]["se"], TOLERANCE)
 
