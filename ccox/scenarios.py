@@ -1,4 +1,4 @@
-"""The three simulation designs of Lin, Halabi and Choi.
+"""The three simulation designs of Lin, Halabi and Choi, and one of many trials.
 
 Censoring limits are solved from the rates asked for, over a fixed quasi-random population, so
 they are the same in every run.
@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
+from ccox.association.scenario import FORMULA, ManyTrials, Population
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, check_count, check_share
 from ccox.studies.simulation import Scenario
 
-__all__ = ["pfs_surrogate", "uniform_covariate", "weibull_covariate"]
+__all__ = ["multi_trial", "pfs_surrogate", "uniform_covariate", "weibull_covariate"]
 
 _LOG_2 = math.log(2)
 _COVARIATE = "cens(z, observed)"
@@ -206,6 +207,59 @@ def weibull_covariate(
     return Scenario(
         sample, f"Surv(time, event) ~ {_COVARIATE} + x", {_COVARIATE: gamma, "x": beta}, "w"
     )
+
+
+def multi_trial(
+    n: int = 300,
+    trials: int = 20,
+    r2: float = 0.8,
+    *,
+    mean: Sequence[float] = (-0.3, -0.2),
+    sd: Sequence[float] = (0.3, 0.25),
+    tau: float = 0.5,
+    follow_up: float = 8.0,
+) -> Scenario:
+    """Many trials, whose true effects on PFS and on survival are bivariate normal.
+
+    Control arms have a median PFS of about 1 and survival of about 3. In a study the estimators
+    are the lines of `meta_surrogacy`, and the terms are "r2", "slope" and "prediction": the error
+    in predicting one more trial's true log hazard ratio on survival.
+
+    Parameters
+    ----------
+    n : int
+        The mean number of patients in a trial. Sizes run from half to one and a half times that.
+    trials : int
+    r2 : float
+        The squared correlation of the true effects.
+    mean, sd : two floats
+        Of the true log hazard ratios, on PFS and on survival.
+    tau : float
+        Kendall's τ between a patient's times to progression and to death. PFS is the earlier.
+    follow_up : float
+        Patients are followed for between half of this and all of it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ccox import scenarios
+    >>> list(scenarios.multi_trial(100, trials=5).sample(np.random.default_rng(1)))
+    ['trial', 'trt', 'pfs', 'pfs_event', 'os', 'os_event', 'true_surrogate', 'true_outcome']
+    """
+    check_count("n", n, 4)
+    check_count("trials", trials, 3)
+    if not (0 <= r2 <= 1 and 0 <= tau < 1 and follow_up > 0):
+        raise CcoxError("r2 must be from 0 to 1, tau from 0 to under 1, and follow_up positive.")
+    if np.shape(mean) != (2,) or np.shape(sd) != (2,) or not min(sd) > 0:
+        raise CcoxError("mean and sd must each be two numbers, for PFS and survival; sd positive.")
+    population = Population(n, r2, (mean[0], mean[1]), (sd[0], sd[1]), tau, follow_up)
+    if population.impossible > 0.01:
+        raise CcoxError(
+            f"In {population.impossible:.0%} of such trials, treatment would make PFS longer than "
+            "survival. Reduce sd, or bring the two means closer."
+        )
+    truth = {"r2": r2, "slope": math.sqrt(r2) * sd[1] / sd[0], "prediction": 0.0}
+    return ManyTrials(partial(population.draw, trials), FORMULA, truth, population=population)
 
 
 def _exponential(uniforms: Array) -> Array:

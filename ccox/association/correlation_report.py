@@ -1,15 +1,18 @@
 """The result of `endpoint_correlation`: its numbers, summary and plot."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from ccox.association.copulas import COPULAS
-from ccox.errors import count, listing
+from ccox.association.wording import endpoint_names
+from ccox.errors import check_choice, count, listing
 from ccox.report.document import Block, Cell, Figure, Number, Prose, Quantity, Table, fixed, percent
 from ccox.report.fits import notes_block
-from ccox.report.style import MARKERS, colour, panels
+from ccox.report.journal import STYLES
+from ccox.report.style import MARKERS, colour, literal, panels
 from ccox.report.summary import Report, Summarised
 
 
@@ -38,6 +41,7 @@ class EndpointCorrelation(Summarised):
     nobs: int
     equal_times: int
     _formula: str
+    _names: tuple[str, str]
     _events: tuple[int, int]
     _strata: int
     _left_out: list[str]
@@ -57,23 +61,23 @@ class EndpointCorrelation(Summarised):
         """The cautions that the summary prints."""
         return [*self._doubts, *self._notes]
 
-    def _table(self) -> Table:
+    def _table(self, brief: bool = False) -> Table:
         rows: list[list[Cell]] = [
             [COPULAS[name].label, "no estimate", "", "", ""]
             if pd.isna(row["tau"])
             else [
                 COPULAS[name].label,
-                Quantity(span(row, "tau")),
-                Quantity(span(row, "rho")),
+                Quantity(span(row, "tau", 3 - brief)),
+                Quantity(span(row, "rho", 3 - brief)),
                 Number(f"{row['theta']:.4g}", row["theta"]),
                 fixed(row["aic"], 1),
             ]
             for name, row in self.table.iterrows()
         ]
         level = percent(1 - self._alpha)
-        return Table(
-            rows, ["Copula", f"Kendall's τ ({level} CI)", f"Spearman's ρ ({level} CI)", "θ", "AIC"]
-        )
+        header = ["Copula", f"Kendall's τ ({level} CI)", f"Spearman's ρ ({level} CI)", "θ", "AIC"]
+        kept = [0, 1, 2, 4] if brief else range(5)
+        return Table([[row[k] for k in kept] for row in rows], [header[k] for k in kept])
 
     def _reading(self) -> list[str]:
         """What the figures say, and what they cannot."""
@@ -115,29 +119,36 @@ class EndpointCorrelation(Summarised):
             "with the profile likelihood near independence."
         )
 
-    def summary(self) -> Report:
-        """The three copulas side by side, and what their correlations do and do not show."""
+    def summary(self, *, labels: Any = None, style: str = "default") -> Report:
+        """The three copulas side by side, and what their correlations do and do not show.
+
+        `labels` may name the "surrogate" and the "outcome". ``style="journal"`` gives two
+        decimals, and leaves out θ.
+        """
+        check_choice("style", style, STYLES)
+        surrogate, outcome = endpoint_names(labels, self._names)
+        draw = partial(self.plot, labels={"surrogate": surrogate, "outcome": outcome})
         facts = {
             "Formula": self._formula,
-            "Patients": f"{self.nobs:,}, with {self._events[0]:,} events on the surrogate and "
-            f"{self._events[1]:,} on the outcome",
+            "Patients": f"{self.nobs:,}, with {self._events[0]:,} events on {surrogate} and "
+            f"{self._events[1]:,} on {outcome}",
             "Dropped": listing(self._left_out) if self._left_out else "",
             "Margins": "Weibull" + f", in each of {self._strata:,} strata" * (self._strata > 1),
             "Intervals": "robust" if self._robust else "model-based",
         }
         blocks: list[Block] = [
             Table([fact for fact in facts.items() if fact[1]]),
-            self._table(),
-            Figure("Rank correlations between the endpoints, under each copula.", self.plot),
+            self._table(style == "journal"),
+            Figure("Rank correlations between the endpoints, under each copula.", draw),
             Prose("Reading", self._reading()),
             notes_block(self.notes),
         ]
         return Report("Correlation of the endpoints in patients", blocks, methods=self._methods)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, labels: Any = None) -> Any:
         """τ and ρ with their intervals, for each copula. Returns the axes."""
         (ax,) = panels(ax, 1, (6.4, 2.9))
-        table = self.table
+        table, names = self.table, " and ".join(endpoint_names(labels, self._names))
         for k, (name, label) in enumerate({"tau": "Kendall's τ", "rho": "Spearman's ρ"}.items()):
             places = [row + 0.3 * k - 0.15 for row in range(len(table))]
             ax.hlines(places, table[f"{name}_lower"], table[f"{name}_upper"], color=colour(k))
@@ -157,7 +168,7 @@ class EndpointCorrelation(Summarised):
         ax.set(
             xlim=(min(0, table["rho_lower"].fillna(0).min()) - 0.02, 1.02),
             ylim=(len(table) - 0.5, -0.5),
-            xlabel=f"Correlation within patients, with {percent(1 - self._alpha)} interval",
+            xlabel=literal(f"Correlation of {names} ({percent(1 - self._alpha)} CI)", 60),
         )
         ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
         return ax

@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression
 
 from ccox.core.options import Resampling
 from ccox.errors import CcoxError, check_count, check_share
-from ccox.report.document import Block, Cell, Number, Table, fixed, percent
+from ccox.report.document import Block, Cell, Figure, Number, Table, fixed, percent
 from ccox.report.fits import notes_block
 from ccox.report.studies import power_plot
 from ccox.report.summary import Report, Summarised
@@ -63,7 +63,8 @@ class PowerStudy(Summarised):
                 )
             blocks.append(Table(rows, ["", *(f"n={n}" for n in sizes), "n for 80%"], term))
         note = f"Monte Carlo standard errors are at most {self.table['power_mcse'].max():.2g}."
-        return Report("Power study", [*blocks, notes_block([*self._notes, note])])
+        figure = Figure("The power of each test, against sample size.", self.plot)
+        return Report("Power study", [*blocks, figure, notes_block([*self._notes, note])])
 
     def plot(self, terms: Any = None, ax: Any = None) -> Any:
         """Power curves, a panel for each term. Returns the axes."""
@@ -132,7 +133,10 @@ def power_study(
             "scenarios.uniform_covariate."
         )
     plan, sizes = Resampling(reps, seed, n_jobs, progress).seeded(), check_sizes(sizes)
-    runs = {n: simulate(scenario(n), estimators, plan, options, stream=n) for n in sizes}
+    runs = {n: simulate(scenario(n), estimators, plan, options, alpha, n) for n in sizes}
+    # A term that no replicate tests has no power to show.
+    tested = {term for run in runs.values() for term in run.loc[run["pvalue"].notna(), "term"]}
+    runs = {n: run[run["term"].isin(tested)] for n, run in runs.items()}
     table = pd.concat({n: measures(run, {}, alpha) for n, run in runs.items()}, names=["n"])
     order = [(label, term, n) for label, term in table.droplevel("n").index.unique() for n in sizes]
     table = table.reorder_levels(["estimator", "term", "n"]).reindex(order)[

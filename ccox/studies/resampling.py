@@ -13,7 +13,7 @@ from ccox.core.options import Resampling
 from ccox.core.parallel import replicate
 from ccox.errors import CcoxError, check_share, count, suggest
 from ccox.io.tables import as_frame
-from ccox.report.document import Block, Table, fixed, percent
+from ccox.report.document import Block, Figure, Table, fixed, percent
 from ccox.report.fits import notes_block
 from ccox.report.studies import p_value_plot
 from ccox.report.summary import Report, Summarised
@@ -51,9 +51,9 @@ class ResamplingStudy(Summarised):
                 for (label, _, n), row in part.iterrows()
             ]
             blocks.append(Table(rows, ["", "n", *places], f"log10 p for {term}"))
-        return Report(
-            "Resampling study", [*blocks, notes_block(self._notes + failure_notes(self.replicates))]
-        )
+        figure = Figure("The p-values of the subsets of each size.", self.plot)
+        notes = notes_block(self._notes + failure_notes(self.replicates))
+        return Report("Resampling study", [*blocks, figure, notes])
 
     def plot(self, term: str | None = None, ax: Any = None) -> Any:
         """Histograms of log10 p, a panel for each size. By default for the cens() term."""

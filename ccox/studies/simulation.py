@@ -11,14 +11,16 @@ from scipy import stats
 
 from ccox.core.options import Resampling
 from ccox.core.parallel import replicate
-from ccox.errors import CcoxError, check_share, suggest
+from ccox.errors import CcoxError, check_share, count, suggest
 from ccox.formula.reading.syntax import parse_formula
 from ccox.io.tables import as_frame
-from ccox.report.document import Block, Table, coefficient, fixed, percent
+from ccox.report.document import Block, Figure, Table, coefficient, fixed, percent
 from ccox.report.fits import notes_block
 from ccox.report.studies import estimates_plot
 from ccox.report.summary import Report, Summarised
 from ccox.studies.panel import Outcome, Panel, failure_notes
+
+_RATES = ("coverage", "power", "failed")
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,16 @@ class Scenario:
                 "values."
             )
 
+    def _replicates(
+        self, estimators: Any, plan: Resampling, options: dict[str, Any], stream: int, alpha: float
+    ) -> pd.DataFrame:
+        """The table of replicates. With columns `lower` and `upper`, those are its intervals."""
+        shared = {name: value for name, value in options.items() if name != "context"}
+        panel = Panel.assemble(
+            self.formula, estimators, shared, options.get("context"), self.true_value
+        )
+        return panel.tabulate(replicate(partial(_one, self, panel), plan, "Simulating", stream))
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SimulationStudy(Summarised):
@@ -81,8 +93,8 @@ class SimulationStudy(Summarised):
 
     def summary(self) -> Report:
         """A table for each term, and any failures."""
-        facts = [["Replicates", f"{self.replicates['replicate'].nunique():,}, seed {self.seed}"]]
-        blocks: list[Block] = [Table(facts)]
+        reps = self.replicates["replicate"].nunique()
+        blocks: list[Block] = [Table([["Replicates", f"{reps:,}, seed {self.seed}"]])]
         measures = {
             "mean": 3,
             "bias": 3,
@@ -93,6 +105,8 @@ class SimulationStudy(Summarised):
             "power": 3,
             "failed": 0,
         }
+        if self.table["mean_se"].isna().all():
+            del measures["mean_se"]
         for term, part in self.table.groupby(level="term", sort=False):
             extra = int(
                 np.clip(np.nan_to_num(-1 - np.floor(np.log10(part["mean_se"].min()))) - 1, 0, 6)
@@ -101,8 +115,8 @@ class SimulationStudy(Summarised):
                 [
                     label,
                     *(
-                        fixed(row[name], places + extra * (k < 5))
-                        for k, (name, places) in enumerate(measures.items())
+                        fixed(row[name], places + extra * (name not in _RATES))
+                        for name, places in measures.items()
                     ),
                 ]
                 for (label, _), row in part.iterrows()
@@ -116,9 +130,14 @@ class SimulationStudy(Summarised):
             f"{worst.iloc[0]:.2g} for a mean, and {worst.iloc[1:].max():.2g} for coverage and "
             "power."
         )
-        return Report(
-            "Simulation study", [*blocks, notes_block([*failure_notes(self.replicates), note])]
+        notes = [*failure_notes(self.replicates), *_boundary_notes(self.replicates), note]
+        figure = Figure("The estimates of each term, against the truth.", self.plot)
+        methods = (
+            f"From seed {self.seed}, {reps:,} data sets were simulated, and every "
+            "estimator was applied to each. Fits that failed were counted, and left out of the "
+            "other measures."
         )
+        return Report("Simulation study", [*blocks, figure, notes_block(notes)], methods=methods)
 
     def plot(self, terms: Any = None, ax: Any = None) -> Any:
         """Box plots of the estimates against the truth, a panel for each term. Returns the axes."""
@@ -127,17 +146,28 @@ class SimulationStudy(Summarised):
         )
 
 
+def _boundary_notes(replicates: pd.DataFrame) -> list[str]:
+    """For fits that did not fail, but have no estimate of a term."""
+    blank = replicates[replicates["coef"].isna() & (replicates["error"] == "")]
+    return [
+        f"{label}: {count(len(rows), 'fit')} ended at a boundary, with no estimate of {term}. Its "
+        "mean and bias describe the rest; any interval still counts towards coverage."
+        for (label, term), rows in blank.groupby(["estimator", "term"], sort=False)
+    ]
+
+
 def simulate(
-    scenario: Scenario, estimators: Any, plan: Resampling, options: dict[str, Any], stream: int = 0
+    scenario: Scenario,
+    estimators: Any,
+    plan: Resampling,
+    options: dict[str, Any],
+    alpha: float,
+    stream: int = 0,
 ) -> pd.DataFrame:
     """The table of replicates."""
     if not isinstance(scenario, Scenario):
         raise CcoxError("Give a Scenario, such as scenarios.uniform_covariate(200).")
-    shared = {name: value for name, value in options.items() if name != "context"}
-    panel = Panel.assemble(
-        scenario.formula, estimators, shared, options.get("context"), scenario.true_value
-    )
-    return panel.tabulate(replicate(partial(_one, scenario, panel), plan, "Simulating", stream))
+    return scenario._replicates(estimators, plan, options, stream, alpha)
 
 
 def _one(scenario: Scenario, panel: Panel, rng: np.random.Generator) -> Outcome:
@@ -154,13 +184,15 @@ def measures(replicates: pd.DataFrame, truth: Mapping[str, float], alpha: float)
             )
     true = replicates["term"].map(lambda term: truth.get(term, np.nan)).astype(float)
     miss = replicates["coef"] - true
+    reach = stats.norm.isf(alpha / 2) * replicates["se"]
+    lower = replicates.get("lower", replicates["coef"] - reach)
+    upper = replicates.get("upper", replicates["coef"] + reach)
     groups = replicates.assign(
         truth=true,
         mse=miss**2,
-        coverage=(miss.abs() <= stats.norm.isf(alpha / 2) * replicates["se"])
-        .astype(float)
-        .where(miss.notna()),
-        power=(replicates["pvalue"] < alpha).astype(float).where(replicates["coef"].notna()),
+        coverage=true.between(lower, upper).astype(float).where(true.notna() & lower.notna()),
+        power=(replicates["pvalue"] < alpha).astype(float).where(replicates["pvalue"].notna()),
+        failed=replicates["error"] != "",
     ).groupby(["estimator", "term"], sort=False)
     columns = {
         "mean": "coef",
@@ -174,7 +206,7 @@ def measures(replicates: pd.DataFrame, truth: Mapping[str, float], alpha: float)
     table.insert(2, "bias", table["mean"] - table["truth"])
     table.insert(3, "emp_se", groups["coef"].std())
     fitted = groups["coef"].count()
-    table["failed"] = groups.size() - fitted
+    table["failed"] = groups["failed"].sum()
     errors = {f"{name}_mcse": groups[column].sem() for name, column in columns.items()}
     errors |= {
         "bias_mcse": errors["mean_mcse"],
@@ -201,7 +233,8 @@ def simulation_study(
     scenario : Scenario
     estimators : list or dict, optional
         As in `compare`, with ``"full-data"`` for the true covariate. By default that, weighted,
-        conditional-mean and complete-case.
+        conditional-mean and complete-case. For ``scenarios.multi_trial``, the lines of
+        `meta_surrogacy`.
     reps : int
     alpha : float
         The level of the tests and intervals.
@@ -224,7 +257,7 @@ def simulation_study(
     """
     check_share("alpha", alpha)
     plan = Resampling(reps, seed, n_jobs, progress).seeded()
-    replicates = simulate(scenario, estimators, plan, options)
+    replicates = simulate(scenario, estimators, plan, options, alpha)
     return SimulationStudy(
         measures(replicates, scenario.truth, alpha), replicates, plan.seed, alpha
     )

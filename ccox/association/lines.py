@@ -1,0 +1,188 @@
+"""The three lines through the trials' effects, behind one interface."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, special
+
+from ccox.association import reml
+from ccox.association.predictive import Predictive
+from ccox.association.reml import Effects
+from ccox.core.arrays import Array
+
+METHODS = ("ordinary", "weighted", "adjusted")
+#: An estimate, and its lower and upper limits.
+Interval = tuple[float, float, float]
+#: Thresholds are looked for between hazard ratios of 1/100 and 100.
+_FARTHEST = math.log(100)
+
+
+class Line:
+    """A line's estimates, and its predictions. All effects are log hazard ratios."""
+
+    effects: Effects
+    alpha: float
+    intercept: float
+    slope: float
+    r: Interval
+    pvalue: float
+
+    def predict(self, x: float, x_se: float, weight: float | None = None) -> Interval:
+        """The effect on the outcome in a new trial, whose surrogate effect has error `x_se`."""
+        raise NotImplementedError
+
+    def held_out(self, trial: int) -> Interval:
+        """One trial's estimate on the outcome, predicted from the others."""
+        raise NotImplementedError
+
+    @cached_property
+    def threshold(self) -> float:
+        """The effect on the surrogate beyond which a benefit is predicted; NaN if none."""
+        raise NotImplementedError
+
+    @property
+    def r2(self) -> Interval:
+        estimate, lower, upper = self.r
+        nearest = 0.0 if lower <= 0 <= upper else min(abs(lower), abs(upper))
+        return estimate**2, nearest**2, max(abs(lower), abs(upper)) ** 2
+
+    def row(self) -> dict[str, float]:
+        return {
+            "intercept": self.intercept,
+            "slope": self.slope,
+            **dict(zip(("r2", "r2_lower", "r2_upper"), self.r2, strict=True)),
+            **dict(zip(("r", "r_lower", "r_upper"), self.r, strict=True)),
+            "ste": math.exp(self.threshold),
+        }
+
+
+def _last_benefit(margin: Callable[[float], float], low: float, high: float) -> float:
+    """Where `margin`, positive while a benefit is predicted, first falls to zero above `low`.
+
+    A threshold promises a benefit for every stronger effect, so there must be one at `low`.
+    """
+    grid = np.linspace(low, high, 25)
+    for k, x in enumerate(grid):
+        if margin(x) <= 0:
+            return optimize.brentq(margin, grid[k - 1], x, xtol=1e-10) if k else math.nan
+    return math.nan
+
+
+class LeastSquares(Line):
+    """The regression of one estimate on the other, with Student's prediction interval.
+
+    The correlation's interval is Fisher's, with Kish's effective number of trials.
+    """
+
+    def __init__(self, effects: Effects, weights: Array, alpha: float) -> None:
+        self.effects, self.weights, self.alpha = effects, weights, alpha
+        k, total = len(effects), weights.sum()
+        self._centre, level = weights @ effects.x / total, weights @ effects.y / total
+        x, y = effects.x - self._centre, effects.y - level
+        self._sxx, sxy, syy = weights @ (x * x), weights @ (x * y), weights @ (y * y)
+        with np.errstate(all="ignore"):  # leaving one trial out can leave the rest all alike
+            self.slope = sxy / self._sxx
+            self.intercept = level - self.slope * self._centre
+            self._variance = weights @ (y - self.slope * x) ** 2 / (k - 2)
+            r = np.clip(sxy / np.sqrt(self._sxx * syy), -1, 1)
+            t = self.slope * np.sqrt(self._sxx / self._variance)
+            spare = total**2 / (weights @ weights) - 3
+            reach = -special.ndtri(alpha / 2) / np.sqrt(spare)
+            lower, upper = np.tanh(np.arctanh(r) + np.array([-reach, reach]))
+        self.r = (r, lower, upper) if spare > 1e-9 and abs(r) < 1 - 1e-12 else (r, -1.0, 1.0)
+        self.pvalue = float(2 * special.stdtr(k - 2, -abs(t)))
+        self._quantile = -special.stdtrit(k - 2, alpha / 2)
+
+    @np.errstate(all="ignore")
+    def predict(self, x: float, x_se: float, weight: float | None = None) -> Interval:
+        """By default the new trial has the trials' mean weight."""
+        own = 1 / (self.weights.mean() if weight is None else weight)
+        leverage = 1 / self.weights.sum() + (x - self._centre) ** 2 / self._sxx
+        variance = self._variance * (own + leverage) + (self.slope * x_se) ** 2
+        middle, reach = self.intercept + self.slope * x, self._quantile * np.sqrt(variance)
+        return middle, middle - reach, middle + reach
+
+    def held_out(self, trial: int) -> Interval:
+        rest = np.arange(len(self.effects)) != trial
+        line = LeastSquares(self.effects.take(rest), self.weights[rest], self.alpha)
+        return line.predict(self.effects.x[trial], 0, self.weights[trial])
+
+    @cached_property
+    def threshold(self) -> float:
+        return _last_benefit(lambda x: -self.predict(x, 0)[2], -_FARTHEST, _FARTHEST)
+
+
+class Adjusted(Line):
+    """The line through the true effects, from the random-effects model."""
+
+    def __init__(self, effects: Effects, alpha: float) -> None:
+        self.effects, self.alpha = effects, alpha
+        self._likelihood = reml.Likelihood(effects)
+        self.fit = fit = reml.fit(self._likelihood, alpha)
+        self.intercept, self.slope, self.pvalue = fit.intercept, fit.slope, fit.pvalue
+        self.r, self._shares = (fit.r, *fit.limits), (0.5, alpha / 2, 1 - alpha / 2)
+
+    @cached_property
+    def _predictive(self) -> Predictive:
+        return Predictive(self._likelihood)
+
+    def predict(self, x: float, x_se: float, weight: float | None = None) -> Interval:
+        middle, lower, upper = self._predictive.quantiles(self._shares, x, x_se)
+        return middle, lower, upper
+
+    def held_out(self, trial: int) -> Interval:
+        e = self.effects
+        others = Predictive(reml.Likelihood(e.take(np.arange(len(e)) != trial)))
+        own = e.x[trial], e.x_se[trial], e.y_se[trial], e.correlation[trial]
+        middle, lower, upper = others.quantiles(self._shares, *own)
+        return middle, lower, upper
+
+    @cached_property
+    def threshold(self) -> float:
+        """The model draws a new trial from among these, so look only as far again as they span."""
+        if self.fit.boundary == "point":
+            return math.nan
+        x, chance = self.effects.x, self._predictive.chance_of_benefit
+        low, high = x.min() - np.ptp(x), x.max() + np.ptp(x)
+        return _last_benefit(lambda at: chance(at) - self._shares[2], low, high)
+
+
+class Envelope(Line):
+    """The adjusted line over a range of the correlation within trials, where that is unknown.
+
+    Estimates are those at the middle value. Intervals span those at every value, and the
+    threshold is the hardest to meet.
+    """
+
+    def __init__(self, effects: Effects, assumed: Sequence[float], alpha: float) -> None:
+        unknown = np.isnan(effects.correlation)
+        self.lines = {
+            value: Adjusted(
+                replace(effects, correlation=np.where(unknown, value, effects.correlation)), alpha
+            )
+            for value in assumed
+        }
+        self.middle = assumed[(len(assumed) - 1) // 2]
+        central = self.lines[self.middle]
+        self.effects, self.alpha, self.fit = central.effects, alpha, central.fit
+        self.intercept, self.slope = central.intercept, central.slope
+        self.r = self._spanning(lambda line: line.r)
+        self.pvalue = max(line.pvalue for line in self.lines.values())
+
+    def _spanning(self, interval: Callable[[Adjusted], Interval]) -> Interval:
+        each = {value: interval(line) for value, line in self.lines.items()}
+        _, lowers, uppers = zip(*each.values(), strict=True)
+        return each[self.middle][0], min(lowers), max(uppers)
+
+    def predict(self, x: float, x_se: float, weight: float | None = None) -> Interval:
+        return self._spanning(lambda line: line.predict(x, x_se))
+
+    def held_out(self, trial: int) -> Interval:
+        return self._spanning(lambda line: line.held_out(trial))
+
+    @cached_property
+    def threshold(self) -> float:
+        return float(np.min([line.threshold for line in self.lines.values()]))
