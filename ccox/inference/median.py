@@ -1,12 +1,14 @@
 """The times at which survival curves, and their limits, first reach one half.
 
 A curve reaches one half when its cumulative hazard H reaches log 2, and its limits do when
-H ± z·se does. H only rises, so bisection finds the median. The limits can turn back, but only so
+H ± z·se does. H only rises, so the median can be bracketed. The limits can turn back, but only so
 fast: the baseline's own variance never falls, and the coefficients' part moves se by at most κ
 for each unit of H, where κ is the largest standard error of the patient's log risk against that
 of a risk set. So H − z·se rises no faster than (1 + zκ) H, and H + z·se falls no faster than
 (zκ − 1) H. A search may skip any stretch in which that leaves no room for a crossing.
 """
+
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -21,6 +23,7 @@ from ccox.inference.prediction import Curves, critical_value
 _SCAN_POINTS = 20_000
 #: Past this zκ, as with an infinite coefficient, the bound lets too little be skipped.
 _STEEPEST = 100
+_SECANTS = 10
 _LOG_2 = float(np.log(2))
 
 
@@ -57,7 +60,7 @@ def _search(fit: Fitted, new: Patients, curves: Curves, z: float) -> Array:
     """What `_scan` gives for every row."""
     rows, last = np.arange(len(new.positions)), curves.line.steps
     steps = np.empty((len(rows), 3), np.intp)
-    steps[:] = (middle := _bisect(curves, rows, last + 1, 0))[:, None]
+    steps[:] = (middle := _bracket(curves, rows, last + 1, 0))[:, None]
     if np.isnan(fit.cov).any():
         steps[:, 1:] = last[:, None] + 1
         return steps
@@ -72,7 +75,7 @@ def _search(fit: Fitted, new: Patients, curves: Curves, z: float) -> Array:
 
     pending = rows[~steep]
     while len(pending):
-        steps[pending, 1] = _bisect(curves, pending, steps[pending, 1], z)
+        steps[pending, 1] = _bracket(curves, pending, steps[pending, 1], z)
         pending = pending[sway[pending] > 1]
         earlier = _march(curves, pending, steps[pending, 1] - 1, z, sway[pending] - 1)
         found = earlier > curves.since[pending]
@@ -93,15 +96,33 @@ def _kappa(fit: Fitted, new: Patients) -> Array:
     return standard_errors(own - centre, fit.cov) + standard_errors(fitted - centre, fit.cov).max()
 
 
-def _bisect(curves: Curves, rows: Array, high: Array, z: float) -> Array:
-    """A step up to `high` at which H + z·se has reached log 2, and had not at the step before."""
-    low, high = curves.since[rows], high.copy()
-    while len(wide := np.flatnonzero(high - low > 1)):
-        middle = (low[wide] + high[wide]) // 2
-        hazard, error = curves.each_at(rows[wide], middle)
-        reached = _reached(hazard + z * error if z else hazard)
-        high[wide[reached]], low[wide[~reached]] = middle[reached], middle[~reached]
-    return high
+def _bracket(curves: Curves, rows: Array, high: Array, z: float) -> Array:
+    """A step up to `high` at which H + z·se has reached log 2, and had not at the step before.
+
+    The secant through the last two steps tried picks the next, since a hazard is nearly smooth.
+    Bisection takes over if that is slow.
+    """
+    result, place, low = high.copy(), np.arange(len(rows)), curves.since[rows]
+    before, value = low, np.zeros(len(rows))
+    guess = (high if z else (low + high) / 2).astype(float)
+    for attempt in count():
+        result[place], wide = high, np.flatnonzero(high - low > 1)
+        if not len(wide):
+            break
+        place, low, high, before, value, guess = (
+            values.take(wide) for values in (place, low, high, before, value, guess)
+        )
+        trusted = np.isfinite(guess) & (attempt < _SECANTS)
+        step = np.ceil(np.where(trusted, guess, (low + high) / 2)).clip(low + 1, high - 1)
+        step = step.astype(np.intp)
+        hazard, error = curves.each_at(rows[place], step)
+        there = hazard + z * error if z else hazard
+        reached = _reached(there)
+        low, high = np.where(reached, low, step), np.where(reached, step, high)
+        with np.errstate(all="ignore"):
+            guess = step + (_LOG_2 - there) * (step - before) / (there - value)
+        before, value = step, there
+    return result
 
 
 def _march(curves: Curves, rows: Array, start: Array, z: float, speed: Array) -> Array:
