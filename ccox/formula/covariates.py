@@ -7,7 +7,7 @@ import numpy as np
 from ccox.core.arrays import Array
 from ccox.core.bounds import Bounds
 from ccox.errors import CcoxError, count
-from ccox.formula.checking import conversions
+from ccox.formula.checking import conversions, indicators
 from ccox.formula.checking.assays import ABOVE, BELOW, EXACT, Results, read_results
 from ccox.formula.checking.rows import Sieve
 from ccox.formula.evaluating.scope import Scope
@@ -53,7 +53,7 @@ def read_covariate(
         bounds = _from_ends(censored, known)
     else:
         value, flag = map(known.evaluate, censored.arguments)
-        seen = conversions.indicator(flag, value, censored.label, known.examples, reading.one_two)
+        seen = indicators.indicator(flag, value, censored.label, known.examples, reading.one_two)
         bounds = Bounds.from_flags(
             conversions.one_number(value, known.examples), seen, censored.kind
         )
@@ -163,8 +163,10 @@ def _no_limit(
     )
 
 
-def describe(censored: Censored, bounds: Bounds) -> list[str]:
+def describe(censored: Censored, bounds: Bounds, keeps_missing: bool) -> list[str]:
     """What was made of a covariate, where the call alone does not say."""
+    if censored.kind != "data" and not keeps_missing:
+        return []
     lower, upper = bounds.ends
     missing, notes = is_missing(bounds), []
     if censored.kind == "data":

@@ -10,13 +10,14 @@ from ccox.core.arrays import Array
 from ccox.core.bounds import Bounds
 from ccox.core.design import Columns, Predictors
 from ccox.errors import CcoxError, listing
-from ccox.formula.checking import conversions
+from ccox.formula.checking import conversions, indicators
 from ccox.formula.checking.rows import Sieve
 from ccox.formula.covariates import Reading, read_covariate
 from ccox.formula.evaluating.columns import Table
 from ccox.formula.evaluating.factors import Grouping
 from ccox.formula.evaluating.scope import Memory, Scope, evaluate_at
 from ccox.formula.evaluating.terms import Layout
+from ccox.formula.over_time import timed_arguments, timing_of
 from ccox.formula.reading.expression import Expression
 from ccox.formula.reading.syntax import Formula, RightSide
 
@@ -54,6 +55,7 @@ class Encoder:
             listing(labels, len(labels)) if labels else "",
             given.names() if isinstance(given, Grouping) else (),
             labels if len(labels) > 1 else (),
+            timing_of(self.formula, self.layout, self.memory),
         )
 
     def predictors(
@@ -74,15 +76,16 @@ class Encoder:
                 [conversions.one_number(scope.evaluate(e), scope.examples) for e in right.offsets],
                 axis=0,
             )
-        return Predictors(self.layout.matrix(scope), bounds, given, offset, strata)
+        timed = timed_arguments(self.layout, scope)
+        return Predictors(self.layout.matrix(scope), bounds, given, offset, strata, timed)
 
     def encode_new(self, frame: pd.DataFrame) -> tuple[Predictors | None, Sieve]:
         """The complete rows of new data, if any, and the sieve that they came through."""
         if self.memory.pooled:
             raise CcoxError(
                 f"{listing(f'`{label}`' for label in self.memory.pooled)} depends on the whole "
-                "column, so it would mean something else for new data. Refit with center(), "
-                "scale() or fixed cut points, or compute it as a column."
+                "column, so it would mean something else for new data. Refit with mean(x), "
+                "median(x), scale(x) or fixed numbers, or compute it as a column."
             )
         right = self.formula.right
         sieve = Sieve(Scope.regather(self.expressions, Table(frame), self.memory))
@@ -99,7 +102,7 @@ class Encoder:
         right, parts = self.formula.right, []
         for censored, reading in zip(right.covariates, self.readings, strict=True):
             if censored.flag is not None:
-                conversions.check_same_coding(scope.evaluate(censored.flag), reading.one_two)
+                indicators.check_same_coding(scope.evaluate(censored.flag), reading.one_two)
             if censored.kind == "data" and len(right.covariates) > 1:
                 reading = replace(reading, kind="interval")  # their model has both ends
             parts.append(read_covariate(censored, scope, reading, self.keeps_missing)[0])

@@ -43,7 +43,7 @@ def _regressors(
 
     "auto" takes its regressors from the formula, so it also sheds those that it cannot use.
     """
-    auto, notes, unusable = options.estimator == "auto", [], set()
+    auto, notes, unusable = options.auto, [], set()
     for factor in given.factors:
         value = scope.evaluate(factor)
         if value.is_text or value.declared is not None:

@@ -18,13 +18,13 @@ from ccox.formula.reading.syntax import parse_formula, parse_given
 from ccox.saving.plain import State, dump_fields, load_fields
 
 _KEYS: dict[type, tuple[str, ...]] = {
-    Dataset: ("index", "dropped", "notes", "doubts"),
+    Dataset: ("index", "dropped", "notes", "doubts", "labels", "sources"),
     Design: ("stop", "event", "positions", "start", "weights", "cluster", "subject"),
-    Predictors: ("matrix", "given", "offset", "strata"),
+    Predictors: ("matrix", "given", "offset", "strata", "timed"),
     Bounds: ("lower", "upper", "kind"),
-    Memory: ("columns", "constants", "states", "pooled"),
+    Memory: ("columns", "constants", "states", "pooled", "timed"),
     Layout: ("parts", "terms"),
-    Coding: ("text", "names", "full", "reduced", "levels", "matrix"),
+    Coding: ("text", "names", "full", "reduced", "levels", "matrix", "role", "cuts", "labels"),
     Grouping: ("labels", "levels", "combinations"),
     Reading: ("kind", "one_two", "mark"),
 }
@@ -60,6 +60,7 @@ def dump_dataset(dataset: Dataset) -> State:
         "given": encoder.given_coding,
     }
     return {key: _dump(part) for key, part in parts.items()} | {
+        "formula": encoder.formula.text,
         "one_two": any(reading.one_two for reading in encoder.readings),
         "readings": list(map(_dump, encoder.readings)),
         "keeps_missing": encoder.keeps_missing,
@@ -67,7 +68,7 @@ def dump_dataset(dataset: Dataset) -> State:
 
 
 def load_dataset(data: State, formula: str, options: Options) -> Dataset:
-    parsed = parse_formula(formula)
+    parsed = parse_formula(data.get("formula", formula))  # with any dot written out
     if "readings" in data:
         readings = tuple(_load(Reading, reading) for reading in data["readings"])
     else:

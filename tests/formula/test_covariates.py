@@ -164,10 +164,10 @@ def test_ordinary_terms():
 def test_given_sheds_what_it_cannot_use():
     data = DATA.assign(one="a", pair=DATA.index // 2)
     text = "x + I(2 * x + 1) + one + I(0 * x + 0.1) + site + C(site) + C(pair)"
-    dataset = built("cens(z, seen)", data, Options("auto", curve="weibull", given=text))
+    dataset = built("cens(z, seen)", data, Options(auto=True, curve="weibull", given=text))
     close(dataset.design.predictors.given, [data.x, data.site == "b", data.site == "c"])
     assert "60 levels are too many" in " ".join(dataset.notes)
-    options = Options("auto", curve="weibull", given="one")
+    options = Options(auto=True, curve="weibull", given="one")
     assert built("cens(z, seen)", data, options).design.predictors.given is None
     same_fit(
         *(

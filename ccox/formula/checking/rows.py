@@ -45,22 +45,40 @@ class Sieve:
     ) -> None:
         """Drop the rows that lack a value for one of `expressions`, or for one of `covariates`."""
         self.drop_missing([*expressions, *(e for c in covariates for e in c.required)])
-        self.drop_undefined(expressions, covariates)
+        while self.drop_undefined(expressions, covariates):
+            pass
 
     def drop_missing(self, expressions: Sequence[Expression]) -> None:
-        """Drop rows that lack a column."""
+        """Drop rows that lack a column, but for expressions that may do without it."""
+        memory = self.scope.memory
+        if any(column.missing is not None for column in self.scope.columns.values()):
+            self._drop_lacking([e for e in expressions if not memory.forgives_blanks(e)])
+
+    def _drop_lacking(self, expressions: Sequence[Expression]) -> bool:
         names = (name for e in expressions for name in self.scope.memory.columns_of(e))
-        self.drop({f"missing {name}": self.scope.columns[name].missing for name in names})
+        return self.drop({f"missing {name}": self.scope.columns[name].missing for name in names})
 
     def drop_undefined(
         self, expressions: Sequence[Expression], covariates: Sequence[Censored]
     ) -> bool:
-        """Drop rows at which an expression has no value, as the log of a negative has none."""
+        """Drop rows at which an expression has no value. True if any went: then ask again."""
         if not len(self.scope):
             return False
-        needed = [*expressions, *(e for c in covariates for e in c.required)]
-        values = (self.scope.evaluate(e) for e in needed if not e.censored)
-        reasons = {f"{value.label} has no value": value.missing for value in values}
+        reasons: dict[str, Array | None] = {}
+        for expression in (*expressions, *(e for c in covariates for e in c.required)):
+            try:
+                missing = None if expression.censored else self.scope.evaluate(expression).missing
+            except CcoxError:
+                if self._drop_lacking([expression]):  # some functions cannot take a blank
+                    return True
+                raise
+            if missing is not None:
+                for name in self.scope.memory.columns_of(expression):
+                    if (blank := self.scope.columns[name].missing) is not None:
+                        earlier = reasons.get(f"missing {name}")
+                        here = blank & missing
+                        reasons[f"missing {name}"] = here if earlier is None else here | earlier
+                reasons[f"{expression.label} has no value"] = missing
         for censored in covariates:
             if censored.kind == "interval":
                 lower, upper = (

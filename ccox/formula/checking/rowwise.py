@@ -10,7 +10,8 @@ import numpy as np
 from ccox.core.arrays import Array
 from ccox.core.bounds import Bounds
 from ccox.errors import CcoxError
-from ccox.formula.evaluating.scope import Scope, evaluate_at, is_builtin
+from ccox.formula.evaluating.memory import is_builtin
+from ccox.formula.evaluating.scope import Scope, evaluate_at
 from ccox.formula.evaluating.values import Value
 from ccox.formula.reading.expression import Expression
 from ccox.formula.reading.syntax import RightSide
@@ -27,6 +28,11 @@ def training_values(
         own = [bounds[place] for place in right.places(factor)]
         if factor.is_covariate:
             return Value(factor.label, own[0].lower)
+        if scope.memory.calls(factor, ("tt", "period")):
+            raise CcoxError(
+                f"`{factor.label}`: cens() cannot stand inside tt() or period(). For an effect "
+                "that changes with time write cens(...):period(1, 3), with times of your own."
+            )
         if others := scope.memory.columns_of(factor):
             raise CcoxError(
                 f"`{factor.label}` mixes cens() with the column `{others[0]}` inside one "
@@ -46,7 +52,7 @@ def training_values(
 
         value = at(slice(None))
         if not is_builtin(scope.memory, factor) and not all(
-            _row_by_row(value, guide, at) for guide in values
+            row_by_row(value, guide, at) for guide in values
         ):
             raise CcoxError(
                 f"`{factor.label}` depends on the covariate's whole column, part of which is "
@@ -61,15 +67,24 @@ def pools_rows(expression: Expression, scope: Scope) -> bool:
     """Whether a row's value depends on the others, as in age - age.mean()."""
     if expression.bare or is_builtin(scope.memory, expression):
         return False
-    columns = (scope.columns[name].values for name in scope.memory.columns_of(expression))
-    guide = next((values for values in columns if values.dtype.kind in "iuf"), scope.positions)
-    return not _row_by_row(
-        scope.evaluate(expression), guide, lambda rows: scope.take(rows).evaluate(expression)
+    columns = [scope.columns[name] for name in scope.memory.columns_of(expression)]
+    numeric = (column.values for column in columns if column.values.dtype.kind in "iuf")
+    # A blank that is filled from other rows, as by x.fillna(x.median()), shows only in its own.
+    guides = [
+        next(numeric, scope.positions),
+        *(c.missing for c in columns if c.missing is not None),
+    ]
+    return not all(
+        row_by_row(
+            scope.evaluate(expression), guide, lambda rows: scope.take(rows).evaluate(expression)
+        )
+        for guide in guides
     )
 
 
-def _row_by_row(whole: Value, guide: Array, evaluate: Callable[[Array], Value]) -> bool:
+def row_by_row(whole: Value, guide: Array, evaluate: Callable[[Array], Value]) -> bool:
     """Whether the first row, and those where `guide` is extreme, come out the same alone."""
+    guide = np.nan_to_num(guide)
     for row in {0, int(guide.argmin()), int(guide.argmax())} if len(guide) else ():
         try:
             alone = np.asarray(evaluate(np.array([row])).data)[..., 0]

@@ -52,9 +52,11 @@ def as_column(data: Any) -> Column:
     series = data if isinstance(data, pd.Series) else pd.Series(data)
     if str(series.dtype).startswith("dictionary"):
         series = pd.Series(series.array.__arrow_array__().to_pandas())
+        if not series.cat.ordered:  # Arrow lists them as they first appear
+            series = series.cat.reorder_categories(series.cat.categories.sort_values())
     if isinstance(series.dtype, pd.CategoricalDtype):
         values = series.array
-        blank = np.append([_is_blank(level) for level in values.categories], True).astype(bool)
+        blank = np.append([is_blank(level) for level in values.categories], True).astype(bool)
         return _column(values, blank[values.codes])
     missing, kind = series.isna().to_numpy(), series.dtype.kind
     if kind == "O":
@@ -78,7 +80,7 @@ def as_column(data: Any) -> Column:
         return _column(dates.to_numpy(), missing)
     values = series.to_numpy(object, na_value=None)
     try:
-        blanks = [value for value in pd.unique(values) if _is_blank(value)]
+        blanks = [value for value in pd.unique(values) if is_blank(value)]
     except TypeError:
         raise CcoxError(f"`{series.name}` holds lists or other collections, not values.") from None
     return _column(values, missing | series.isin(blanks).to_numpy() if blanks else missing)
@@ -88,7 +90,7 @@ def _column(values: Any, missing: Array | None) -> Column:
     return Column(values, missing if missing is not None and np.count_nonzero(missing) else None)
 
 
-def _is_blank(value: object) -> bool:
+def is_blank(value: object) -> bool:
     return isinstance(value, str) and not value.strip()
 
 

@@ -2,16 +2,18 @@
 
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from ccox.core.arrays import Array, combine_codes
 from ccox.errors import CcoxError, listing
 from ccox.formula.checking import conversions
-from ccox.formula.evaluating.values import Examples, Level, Value, plain
+from ccox.formula.evaluating.labels import as_text
+from ccox.formula.evaluating.values import AsFactor, Examples, Level, Value, plain
 from ccox.formula.reading import limits
 
 
@@ -26,6 +28,9 @@ class Coding:
     full, reduced : those to use without and with an intercept to lean on; `reduced` is None
         if the factor does not span one
     levels, matrix : for a categorical factor, and each level's value (columns, levels)
+    role : "strata", "period" or "tt" for those factors
+    cuts : the ends of the periods
+    labels : the levels of the argument of tt(), if it is not a number
     """
 
     text: str
@@ -34,21 +39,31 @@ class Coding:
     reduced: list[int] | None = None
     levels: list[Level] | None = None
     matrix: Array | None = None
+    role: str = ""
+    cuts: Array | None = None
+    labels: list[Level] | None = None
 
     @classmethod
     def learn(cls, text: str, value: Value, examples: Examples) -> "Coding":
+        if value.cuts is not None:
+            ends = [f"{cut:.10g}" for cut in (0, *value.cuts)]
+            spans = [*(f"({a}, {b}]" for a, b in pairwise(ends)), f"({ends[-1]}, inf)"]
+            coding = cls._of_levels(text, value.label, list(spans), None)
+            return replace(coding, role="period", cuts=value.cuts)
         if value.is_text or value.declared is not None:
-            return cls._learn_levels(text, value, examples)
+            return replace(cls._learn_levels(text, value, examples), role=value.role)
         names = [f"{value.label}[{field}]" for field in value.fields] or [value.label]
         full = list(range(len(names)))
         reduced = None if value.redundant is None else [k for k in full if k != value.redundant]
-        return cls(text, names, full, reduced)
+        return cls(text, names, full, reduced, role=value.role)
 
     @classmethod
     def _learn_levels(cls, text: str, value: Value, examples: Examples) -> "Coding":
         label, declared = value.label, value.declared
         if declared is None:
             conversions.check_not_numbers_as_text(value, examples)
+            if len(value.factorized[1]) > min(max(12, len(value.data) // 2), limits.MAX_LEVELS):
+                conversions.check_not_dates_as_text(value, examples)
         levels = value.factorized[1]
         limits.check_levels(label, len(levels), len(value.data))
         if declared is not None and declared.levels is not None:
@@ -63,9 +78,16 @@ class Coding:
                 f"`{label}` is constant: every row used has the level {levels[0]!r}, so no effect "
                 "can be estimated. Remove it from the formula."
             )
+        contrasts = declared and declared.contrasts
+        if declared is not None and declared.ref is not None:
+            contrasts = TreatmentContrasts(reference_level(label, declared, levels))
+        return cls._of_levels(text, label, levels, contrasts)
+
+    @classmethod
+    def _of_levels(cls, text: str, label: str, levels: list[Level], contrasts: Any) -> "Coding":
         try:
-            full_names, full = _contrast(label, declared and declared.contrasts, levels, False)
-            names, reduced = _contrast(label, declared and declared.contrasts, levels, True)
+            full_names, full = _contrast(label, contrasts, levels, False)
+            names, reduced = _contrast(label, contrasts, levels, True)
         except Exception as error:  # contrasts are the user's own objects
             raise CcoxError(
                 f"The contrasts of `{label}` do not fit its levels {levels}: {error}"
@@ -95,6 +117,29 @@ class Encoded:
 
     def column(self, j: int, rows: slice = slice(None)) -> Array:
         return self.matrix[j, rows] if self.codes is None else self.matrix[j][self.codes[rows]]
+
+
+def by_position(declared: AsFactor, levels: list[Level]) -> Level | None:
+    """The level that R would take for a numeric `ref`."""
+    order = levels if declared.order is None else list(map(plain, declared.order))
+    is_number = not isinstance(declared.ref, str | bool)
+    if is_number and declared.ref in range(1, len(order) + 1):
+        return order[int(declared.ref) - 1]
+    return None
+
+
+def reference_level(label: str, declared: AsFactor, levels: list[Level]) -> Level:
+    """The level equal to `ref`, or spelt like it; failing those, the one at that position."""
+    ref = plain(declared.ref)
+    matches = [level for level in levels if level == ref]
+    matches += [level for level in levels if as_text(level) == ref]
+    matches += [level for level in levels if level == by_position(declared, levels)]
+    if not matches:
+        raise CcoxError(
+            f"`{label}`: no row used has the level {ref!r}. Choose from "
+            f"{listing(map(repr, levels), 12)}."
+        )
+    return matches[0]
 
 
 def _contrast(

@@ -1,144 +1,137 @@
-"""The functions and operators that formulas can use, with R's meaning where Python's differs."""
+"""The functions that formulas can use, with R's meaning where Python's differs."""
 
-import operator
 from collections.abc import Callable
 from functools import partial, reduce
-from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from ccox.errors import warn
-from ccox.formula.evaluating.values import AsFactor
-
-
-def factor(x: Any, levels: Any = None) -> AsFactor:
-    return AsFactor(x, levels=levels)
-
-
-def relevel(x: Any, ref: Any) -> AsFactor:
-    return AsFactor(x.data if isinstance(x, AsFactor) else x, TRANSFORMS["Treatment"](ref))
+from ccox.errors import CcoxError
+from ccox.formula.evaluating import labels, splines
+from ccox.formula.evaluating.blanks import fill, is_vector
+from ccox.formula.evaluating.operators import number
+from ccox.formula.evaluating.values import AsFactor, OverTime
 
 
 def log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-@stateful_transform
-def bs(x: Any, *args: Any, _state: Any = None, quiet: bool = False, **options: Any) -> Any:
-    """formulaic's spline, extended past its trained range with a warning, as R's is."""
-    if "knots" in _state and "extrapolation" not in options:
-        low, high = _state["lower_bound"], _state["upper_bound"]
-        if not quiet and np.any((x < low) | (x > high)):
-            warn(f"A spline is being extrapolated beyond the fitted range, {low:g} to {high:g}.")
-        options["extrapolation"] = "extend"
-    return basis_spline(x, *args, _state=_state, **options)
+def _combine(*items: Any) -> list[Any]:
+    """c()."""
+    return [x for item in items for x in (item if pd.api.types.is_list_like(item) else [item])]
+
+
+def _summary(statistic: Callable[..., Any]) -> Any:
+    """A statistic of the fit's data, which then stays the same for new data."""
+
+    @stateful_transform
+    def summary(x: Any, *args: Any, na_rm: bool = True, _state: Any = None, **options: Any) -> Any:
+        if "value" not in _state:
+            values = np.asarray(number(x), float)
+            _state["value"] = np.asarray(statistic(values, *args, **options)).tolist()
+        return _state["value"]
+
+    return summary
+
+
+def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1)) -> Any:
+    return np.quantile(x, probs)
+
+
+def _parallel(keep: np.ufunc, skip: np.ufunc, *values: Any, na_rm: bool = False) -> Any:
+    """pmin() and pmax()."""
+    return reduce(skip if na_rm else keep, map(number, values))
+
+
+def _is_na(x: Any) -> Any:
+    return pd.isna(x.data if isinstance(x, AsFactor) else x)
+
+
+def _coalesce(first: Any, *others: Any) -> Any:
+    return reduce(fill, others, pd.Series(first))
+
+
+def period(*cuts: Any) -> OverTime:
+    times = _combine(*cuts)
+    usable = all(
+        isinstance(x, int | float | np.number | np.timedelta64 | pd.Timedelta) for x in times
+    )
+    values = np.array([number(x) for x in times] if usable else [], dtype=float)
+    if (
+        any(isinstance(cut, pd.Series) for cut in cuts)
+        or not len(values)
+        or not (np.isfinite(values).all() and (np.diff(values, prepend=0) > 0).all())
+    ):
+        raise CcoxError(
+            "period() takes the times at which an effect may change, above zero and rising, in the "
+            "outcome's unit: trt:period(1, 3)."
+        )
+    return OverTime("period", values)
+
+
+def tt(x: Any) -> OverTime:
+    x = x.data if isinstance(x, AsFactor) else x
+    if not is_vector(x):
+        raise CcoxError("tt() takes one covariate, as in tt(age).")
+    return OverTime("tt", x)
 
 
 #: `lag` and `hashed` are left out: one depends on row order, the other cannot name its levels.
 FUNCTIONS: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name not in ("lag", "hashed")},
-    "C": AsFactor,
-    "factor": factor,
-    "as.factor": factor,
-    "relevel": relevel,
-    "as.numeric": lambda x: pd.to_numeric(x) * 1.0,
-    "c": lambda *items: list(items),
+    "C": labels.contrasted,
+    "factor": labels.factor,
+    "as.factor": labels.factor,
+    "relevel": labels.relevel,
+    "as.numeric": labels.as_numeric,
+    "as.character": labels.as_character,
+    "cut": labels.cut,
+    "bs": splines.bs,
+    "ns": splines.ns,
+    "nsk": splines.nsk,
+    "mean": _summary(lambda x: x.mean()),
+    "median": _summary(lambda x: np.median(x)),
+    "sd": _summary(lambda x: x.std(ddof=1)),
+    "quantile": _summary(_quantile),
+    "is.na": _is_na,
+    "is.finite": np.isfinite,
+    "coalesce": _coalesce,
+    "c": _combine,
     "ifelse": np.where,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": partial(_parallel, np.minimum, np.fmin),
+    "pmax": partial(_parallel, np.maximum, np.fmax),
     "sqrt": np.sqrt,
     "log": log,
-    "bs": bs,
+    "log1p": np.log1p,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "period": period,
+    "tt": tt,
     "pd": pd,
     "TRUE": True,
     "FALSE": False,
+    "Inf": np.inf,
+    "NA": np.nan,
 }
 
+#: As in R, these learn from every row of the table, before any is dropped.
+WHOLE_TABLE = ("ns", "nsk", "cut", "mean", "median", "sd", "quantile", "as.numeric")
+
+_PENALTY = "Penalised terms are not supported. "
+_FRAILTY = (
+    "Frailties (random effects) are not supported. Use cluster(group) for robust standard errors, "
+    "or strata(group) for a baseline hazard in each."
+)
 #: What to write in place of R functions that are not here.
 INSTEAD = {
-    "ns": 'For a natural spline write cr(x, df=3, constraints="center").',
-    "cut": "Write pd.cut(x, [0, 50, 70, 120]).",
-    "mean": "Write x.mean(), or center(x).",
-    "median": "Write x.median().",
-    "pspline": "Penalised terms are not supported. Write bs(x, df=4).",
-    "frailty": "Frailties are not supported. Use cluster() or strata().",
-    "tt": "Split the follow-up, and use Surv(start, stop, event).",
-}
-
-
-def guarded(function: Any) -> Any:
-    """A numpy function would take an extra argument as the place for its output, and ignore it."""
-    if not isinstance(function, np.ufunc):
-        return function
-
-    def call(*args: Any, **options: Any) -> Any:
-        if len(args) > function.nin:
-            raise TypeError(f"{function.__name__} takes only {function.nin} here")
-        return function(*map(_number, args), **options)
-
-    return call
-
-
-def _kind(value: Any) -> str:
-    return getattr(getattr(value, "dtype", None), "kind", "")
-
-
-def _number(value: Any) -> Any:
-    """Arithmetic is in floats: small integers would wrap round, and True + True would be True."""
-    if _kind(value) == "m" or isinstance(value, pd.Timedelta):
-        return value / np.timedelta64(1, "D")
-    return value.astype(float) if _kind(value) in tuple("biuf") else value
-
-
-def _truth(value: Any) -> Any:
-    if _kind(value) not in ("", *"biuf"):
-        raise TypeError("&, | and ! need conditions or numbers, not text")
-    return value != 0
-
-
-def _logical(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
-    return reduce(combine, map(_truth, values))
-
-
-def _sorts(value: Any) -> set[type]:
-    """Whether `value` holds text, numbers, or both."""
-    if _kind(value) in tuple("biuf"):
-        return {Number}
-    items = pd.unique(pd.Series(value).dropna()) if pd.api.types.is_list_like(value) else [value]
-    return {sort for item in items for sort in (str, Number) if isinstance(item, sort)}
-
-
-def _check_comparable(left: Any, right: Any) -> None:
-    """Text never equals a number, so such a test would quietly be the same for every row."""
-    if {frozenset(_sorts(left)), frozenset(_sorts(right))} == {
-        frozenset([str]),
-        frozenset([Number]),
-    }:
-        raise TypeError("it compares text with a number")
-
-
-def is_in(left: Any, right: Any) -> Any:
-    right = list(right) if pd.api.types.is_list_like(right) else [right]
-    _check_comparable(left, right)
-    return pd.Series(left).isin(right)
-
-
-def _compare(name: str, left: Any, right: Any) -> Any:
-    if name in ("In", "NotIn"):
-        return is_in(left, right) == (name == "In")
-    _check_comparable(left, right)
-    names = {"NotEq": "ne", "LtE": "le", "GtE": "ge"}
-    return getattr(operator, names.get(name, name.lower()))(left, right)
-
-
-#: What `expression` turns Python's operators into.
-OPERATORS: dict[str, Any] = {
-    "_number": _number,
-    "_compare": _compare,
-    "_all": partial(_logical, operator.and_),
-    "_any": partial(_logical, operator.or_),
-    "_not": lambda value: np.logical_not(_truth(value)),
+    "pspline": f"{_PENALTY}For a smooth effect with no penalty write ns(x, 4).",
+    "ridge": f"{_PENALTY}Enter the covariates as ordinary terms, or fewer of them.",
+    **dict.fromkeys(("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"), _FRAILTY),
+    "rcs": "For a restricted cubic spline write nsk(x, 3), or nsk(x, knots=c(...)).",
+    "as.integer": "Write as.numeric(x), with floor() to round down.",
+    "interaction": "Write a:b, or strata(a, b).",
+    **dict.fromkeys(("lag", "hashed"), "Compute it as a column."),
 }

@@ -42,13 +42,12 @@ class Layout:
     ) -> "Layout":
         factors = right.factors
         codings = [Coding.learn(f.text, value_of(f), scope.examples) for f in factors]
-        place = {factor.text: k for k, factor in enumerate(factors)}
-        shape = tuple(tuple(place[factor.text] for factor in term) for term in right.terms)
+        shape = shape_of(right)
         limits.check_columns(len(shape), term_label(right.terms[-1]) if shape else "")
         spans = tuple(coding.reduced is not None for coding in codings)
         parts: list[list[Part]] = []
         terms: list[str] = []
-        for term, pieces in zip(right.terms, _reductions(shape, spans), strict=True):
+        for term, pieces in zip(right.terms, pieces_of(shape, spans, codings), strict=True):
             for piece in pieces:
                 choices = [
                     [
@@ -95,11 +94,11 @@ class Layout:
         return np.array(places, dtype=np.intp)
 
     def matrix(self, scope: Scope) -> Array:
-        """(p, n) the product of each column's ordinary parts."""
+        """(p, n) the product of each column's ordinary parts: not cens(), period() or tt()."""
         encoded = {
             k: coding.encode(scope.evaluate(factor), scope.examples)
             for k, (coding, factor) in enumerate(zip(self.codings, self._factors, strict=True))
-            if not factor.censored
+            if not factor.censored and coding.role not in ("period", "tt")
         }
         # A patient's values lie side by side, so that sorting the patients is one gather.
         matrix = np.empty((len(self.parts), len(scope)), order="F")
@@ -137,6 +136,34 @@ def _where(covariates: list[Array], where: Array, _: object = None) -> str:
 
 def _product(columns: Sequence[Array]) -> Array | float:
     return reduce(np.multiply, columns) if columns else 1.0
+
+
+def shape_of(right: RightSide) -> tuple[tuple[int, ...], ...]:
+    """Each term, as its factors' places."""
+    place = {factor.text: k for k, factor in enumerate(right.factors)}
+    return tuple(tuple(place[factor.text] for factor in term) for term in right.terms)
+
+
+def pieces_of(
+    shape: tuple[tuple[int, ...], ...], spans: tuple[bool, ...], codings: Sequence[Coding]
+) -> list[list[list[tuple[int, bool]]]]:
+    """`_reductions`, where the baseline hazard already holds the effects of strata and periods.
+
+    They are entered as terms ahead of their interactions, and then left out.
+    """
+    absorbed = {k for k, coding in enumerate(codings) if coding.role in ("strata", "period")}
+    if not absorbed:
+        return _reductions(shape, spans)
+    margins = {tuple(sorted(absorbed.intersection(term))) for term in shape} - {()}
+    real = [term for term in shape if not absorbed.issuperset(term)]
+    terms = tuple(sorted([*sorted(margins), *real], key=len))
+    found = dict(zip(terms, _reductions(terms, spans), strict=True))
+    return [
+        [piece for piece in found[term] if not absorbed.issuperset(k for k, _ in piece)]
+        if term in real
+        else []
+        for term in shape
+    ]
 
 
 @lru_cache(maxsize=256)

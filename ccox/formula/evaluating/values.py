@@ -1,9 +1,9 @@
 """What an expression evaluates to."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,37 @@ Level = str | int | float | bool
 Examples = Callable[..., str]
 
 
+class UnusableError(ValueError):
+    """One of our functions cannot use its arguments. The caller adds which expression it was."""
+
+
 @dataclass(frozen=True)
 class AsFactor:
-    """What C() and factor() return."""
+    """What C() and factor() return.
+
+    relevel() gives a `ref`, and keeps in `order` any levels that were listed for its argument.
+    """
 
     data: Any
     contrasts: Any = None
     levels: Any = None
+    ref: Any = None
+    order: Any = None
+    role: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class OverTime:
+    """What period() and tt() return: the cuts, or the covariate."""
+
+    role: str
+    data: Any
+
+    def __array__(self, *args: Any, **options: Any) -> NoReturn:
+        raise TypeError("OverTime is not a value")
+
+    def __eq__(self, other: object) -> NoReturn:
+        raise TypeError("OverTime is not a value")
 
 
 @dataclass(frozen=True)
@@ -35,6 +59,7 @@ class Value:
     data : (n,) an array or Categorical; or (k, n) numbers, with their `fields`
     redundant : the field to omit when the k columns already span an intercept
     declared : the call, if the user asked for a factor
+    role : "strata", "period" or "tt" for those factors; period() has `cuts`, and no data of use
     """
 
     label: str
@@ -43,6 +68,8 @@ class Value:
     fields: tuple[str, ...] = ()
     redundant: int | None = None
     declared: AsFactor | None = None
+    role: str = ""
+    cuts: Array | None = None
 
     @property
     def is_text(self) -> bool:
@@ -51,11 +78,16 @@ class Value:
 
     @cached_property
     def factorized(self) -> tuple[Array, list[Level]]:
-        """Codes, and the levels that occur: in a Categorical's own order, or else sorted."""
+        """Codes, and the levels that occur: in a Categorical's own order, or else sorted.
+
+        A missing value has the code −1.
+        """
         if self.fields:
             raise CcoxError(f"`{self.label}` has several columns, where one label a row is needed.")
         if isinstance(self.data, pd.Categorical):
             codes, used = pd.factorize(self.data.codes, sort=True)
+            if len(used) and used[0] < 0:
+                codes, used = codes - 1, used[1:]
             return codes, [plain(level) for level in self.data.categories[used]]
         if self.data.dtype.kind == "i" and 0 <= self.data.min() <= self.data.max() < 100_000:
             present = np.bincount(self.data) > 0
@@ -67,7 +99,7 @@ class Value:
         levels = [plain(level) for level in found]
         ordered = sorted(set(levels), key=lambda level: (isinstance(level, str), level))
         place = {level: k for k, level in enumerate(ordered)}
-        return np.array([place[level] for level in levels], dtype=np.intp)[codes], ordered
+        return np.array([*(place[level] for level in levels), -1], dtype=np.intp)[codes], ordered
 
 
 def plain(level: Any) -> Level:
@@ -78,8 +110,14 @@ def plain(level: Any) -> Level:
 
 def as_value(result: Any, label: str, rows: int) -> Value:
     """Bring whatever an expression returned to one form."""
+    if isinstance(result, OverTime):
+        if result.role == "period":
+            return Value(label, np.zeros(rows), role="period", cuts=result.data)
+        return replace(as_value(result.data, label, rows), role="tt")
     declared = result if isinstance(result, AsFactor) else None
     result = result if declared is None else declared.data
+    if isinstance(result, OverTime):
+        raise TypeError("OverTime is not a value")
     metadata = getattr(result, "__formulaic_metadata__", None)
     result = result if metadata is None else result.__wrapped__
     if isinstance(result, int | float | np.number | np.bool_):
@@ -96,10 +134,11 @@ def as_value(result: Any, label: str, rows: int) -> Value:
         raise CcoxError(f"`{label}` does not give one value for each row. Check what it refers to.")
     columns = [as_column(part) for part in parts]
     if not isinstance(result, dict):
-        return Value(label, in_days(columns[0].values), columns[0].missing, declared=declared)
+        values, role = in_days(columns[0].with_blanks()), declared.role if declared else ""
+        return Value(label, values, columns[0].missing, declared=declared, role=role)
     if declared is not None or any(column.values.dtype.kind not in "biuf" for column in columns):
         raise CcoxError(f"`{label}` gives several columns, so they must all be numbers.")
-    data = np.array([column.values for column in columns], dtype=float)
+    data = np.array([column.with_blanks() for column in columns], dtype=float)
     missing = np.isnan(data).any(axis=0)
     redundant = None
     if metadata is not None and metadata.spans_intercept and metadata.drop_field in result:

@@ -89,6 +89,8 @@ def read_outcome(call: Any) -> Outcome:
     call.keywords = [keyword for keyword in call.keywords if ast.unparse(keyword) not in implied]
     named = {keyword.arg for keyword in call.keywords}
     names: tuple[str, ...] = ("time", "event")
+    if len(call.args) + len(named) == 1 and named <= {"time"}:  # as in R, every time is an event
+        call.keywords = [*call.keywords, ast.keyword("event", ast.Constant(True))]
     if len(call.args) + len(named) == 3:
         names = ("time", "time2", "event") if "time2" in named else ("start", "stop", "event")
     *start, stop, event = arguments(call, names, usage)

@@ -7,12 +7,21 @@ import re
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import NamedTuple
 
 from ccox.errors import CcoxError
 from ccox.formula.reading import limits
+from ccox.formula.reading.forgiving import forgives_blanks
+from ccox.formula.reading.rewriting import Reference, Rewrite, called_name, chain
 
-SPECIALS = ("Surv", "strata", "cluster", "offset")
+__all__ = [
+    "Expression",
+    "Masked",
+    "Reference",
+    "called_name",
+    "compile_expression",
+    "parse_expression",
+    "quote",
+]
 _QUOTED = "|".join(rf"{quotes}(?:\\.|[^\\])*?{quotes}" for quotes in ('"' * 3, "'" * 3, '"', "'"))
 _LEXEME = re.compile(
     rf"`[^`]+`|(?P<string>(?:(?<![\w.])[rRuUfF]{{1,2}})?(?:{_QUOTED}))"
@@ -20,13 +29,6 @@ _LEXEME = re.compile(
     re.DOTALL,
 )
 _MASK = "_ccox_masked_{}_"
-
-
-class Reference(NamedTuple):
-    """A name in an expression, split at its dots. It may turn out to be a column."""
-
-    parts: tuple[str, ...]
-    called: bool
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Expression:
     bare : whether it is nothing but a name
     covariates : the text of each cens() call that it holds
     opaque : whether it indexes something, or calls a method of a computed value
+    forgiving : whether it may have a value in a row that lacks one of its columns
+    integral : whether it is a factor of sums and products, as C(grade - 1) is
     """
 
     text: str
@@ -51,6 +55,8 @@ class Expression:
     bare: bool
     covariates: tuple[str, ...]
     opaque: bool
+    forgiving: bool
+    integral: bool
 
     @property
     def censored(self) -> bool:
@@ -71,6 +77,7 @@ class Masked:
     def __init__(self, text: str) -> None:
         limits.check_length(text)
         self._hidden: dict[str, ast.expr] = {}
+        self._typed: dict[str, str] = {}
         self.text = _LEXEME.sub(self._hide, text)
         limits.check_nesting(self.text)
 
@@ -85,15 +92,18 @@ class Masked:
         else:
             return lexeme
         mask = _MASK.format(len(self._hidden))
-        self._hidden[mask] = node
+        self._hidden[mask], self._typed[mask] = node, lexeme
         return mask
 
     def tree(self, code: str) -> ast.expr:
-        """Parse part of the masked text, with R's ^, %in%, &, | and ! and their precedence."""
+        """Parse part of the masked text, with R's ^, %%, %in%, &, | and ! and their precedence."""
         python = re.sub("!(?!=)", " not ", code.replace("^", "**").replace("%in%", " in "))
         python = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", python)).strip()
+        python = python.replace("%%", "@").replace("%/%", "//")
         try:
             tree = ast.parse(f"({python})", mode="eval").body if "(" in code else _name(python)
+            if "%%" in code or "%/%" in code:
+                tree = _Remainders().visit(tree)
             return _Unmask(self._hidden).visit(tree)
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise CcoxError(
@@ -102,9 +112,8 @@ class Masked:
             ) from None
 
     def reveal(self, code: str) -> str:
-        for mask, node in self._hidden.items():
-            code = code.replace(mask, ast.unparse(node))
-        return code
+        """Part of the masked text as it was typed."""
+        return re.sub(_MASK.format(r"\d+"), lambda m: self._typed.get(m[0], m[0]), code)
 
 
 def _string(lexeme: str) -> ast.expr:
@@ -139,18 +148,19 @@ def _name(code: str) -> ast.expr:
 @lru_cache(maxsize=1024)
 def parse_expression(text: str) -> Expression:
     masked = Masked(text)
-    return compile_expression(masked.tree(masked.text))
+    return compile_expression(masked.tree(masked.text), is_factor=True)
 
 
-def compile_expression(tree: ast.expr) -> Expression:
+def compile_expression(tree: ast.expr, *, is_factor: bool = False) -> Expression:
+    """A factor of a term may be a call of strata()."""
     try:
-        rewriter = _Rewrite()
-        rewritten = rewriter.visit(copy.deepcopy(tree))
+        rewriter = Rewrite()
+        rewritten = (rewriter.term if is_factor else rewriter.visit)(copy.deepcopy(tree))
         source = ast.unparse(rewritten)
         label = ast.unparse(_Operators().visit(copy.deepcopy(tree)))
     except RecursionError:
         raise CcoxError("An expression is too long to read. Compute it as a column.") from None
-    bare = _chain(tree) is not None
+    bare = chain(tree) is not None
     return Expression(
         ast.unparse(tree),
         label.replace("`", "") if bare else label,
@@ -158,23 +168,41 @@ def compile_expression(tree: ast.expr) -> Expression:
         tuple(rewriter.references),
         bare,
         tuple(rewriter.covariates),
-        any(isinstance(node, ast.Attribute | ast.Subscript) for node in ast.walk(rewritten)),
+        rewriter.opaque,
+        forgives_blanks(tree),
+        _is_integral(tree),
     )
 
 
-def called_name(node: ast.AST) -> str | None:
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+def _is_integral(tree: ast.expr) -> bool:
+    if not isinstance(tree, ast.Call) or called_name(tree) not in ("C", "factor", "as.factor"):
+        return False
+    nodes = [node for argument in tree.args[:1] for node in ast.walk(argument)]
+    return any(isinstance(node, ast.BinOp | ast.UnaryOp) for node in nodes) and not any(
+        isinstance(node, ast.Div | ast.Call) or isinstance(getattr(node, "value", 0), float)
+        for node in nodes
+    )
 
 
-def _chain(node: ast.AST) -> tuple[str, ...] | None:
-    if isinstance(node, ast.Attribute):
-        head = _chain(node.value)
-        return None if head is None else (*head, node.attr)
-    return (node.id.strip("`"),) if isinstance(node, ast.Name) else None
+class _Remainders(ast.NodeTransformer):
+    """R's %% (here @) and %/% bind more tightly than * and /, and Python's do not."""
 
-
-def _call(name: str, *args: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(name), list(args), [])
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        left = node.left
+        loose = (
+            isinstance(left, ast.BinOp)
+            and isinstance(left.op, ast.Mult | ast.Div)
+            and (left.lineno, left.col_offset) == (node.lineno, node.col_offset)  # no brackets
+        )
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.MatMult | ast.FloorDiv):
+            return node
+        node.op = ast.Mod() if isinstance(node.op, ast.MatMult) else node.op
+        if loose and isinstance(node.left, ast.BinOp):
+            return ast.BinOp(
+                node.left.left, node.left.op, ast.BinOp(node.left.right, node.op, node.right)
+            )
+        return node
 
 
 class _Unmask(ast.NodeTransformer):
@@ -197,74 +225,3 @@ class _Operators(ast.NodeTransformer):
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         return reduce(lambda a, b: ast.BinOp(a, operator, b), map(self.visit, node.values))
-
-
-class _Rewrite(ast.NodeTransformer):
-    """Route names, calls and logic through the helpers that `Scope` provides."""
-
-    def __init__(self) -> None:
-        self.references: list[Reference] = []
-        self.covariates: list[str] = []
-        self._calls = 0
-        self._local: set[str] = set()
-
-    def _get(self, node: ast.expr, *, called: bool) -> ast.expr:
-        parts = _chain(node)
-        if parts is None or parts[0] in self._local:
-            self.generic_visit(node)
-            return node
-        self.references.append(Reference(parts, called))
-        return _call("_get", ast.Constant(len(self.references) - 1))
-
-    def visit_Name(self, node: ast.expr) -> ast.expr:
-        return self._get(node, called=False)
-
-    visit_Attribute = visit_Name
-
-    def visit_Lambda(self, node: ast.expr) -> ast.AST:
-        for inner in ast.walk(node):
-            if isinstance(inner, ast.arg):
-                self._local.add(inner.arg)
-            elif isinstance(inner, ast.comprehension):
-                self._local |= {n.id for n in ast.walk(inner.target) if isinstance(n, ast.Name)}
-        return self.generic_visit(node)
-
-    visit_ListComp = visit_GeneratorExp = visit_DictComp = visit_Lambda
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        name = called_name(node)
-        if name == "cens":
-            self.covariates.append(ast.unparse(node))
-            return _call("_cens", ast.Constant(len(self.covariates) - 1))
-        if name in SPECIALS:
-            raise CcoxError(
-                f"{name}() cannot stand inside another expression: `{ast.unparse(node)}` must be "
-                f"{'the whole left-hand side' if name == 'Surv' else 'a term of its own'}."
-            )
-        number, self._calls = self._calls, self._calls + 1
-        function = self._get(node.func, called=True)
-        return ast.Call(
-            _call("_remember", ast.Constant(number), function),
-            [self.visit(argument) for argument in node.args],
-            [self.visit(argument) for argument in node.keywords],
-        )
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        left, right = (_call("_number", self.visit(side)) for side in (node.left, node.right))
-        return ast.BinOp(left, node.op, right)
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        return _call(
-            "_all" if isinstance(node.op, ast.And) else "_any", *map(self.visit, node.values)
-        )
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        if isinstance(node.op, ast.Not | ast.Invert):
-            return _call("_not", self.visit(node.operand))
-        return ast.UnaryOp(node.op, _call("_number", self.visit(node.operand)))
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        sides = [self.visit(side) for side in (node.left, *node.comparators)]
-        pairs = zip(sides, node.ops, sides[1:], strict=False)
-        tests = (_call("_compare", ast.Constant(type(op).__name__), a, b) for a, op, b in pairs)
-        return _call("_all", *tests)

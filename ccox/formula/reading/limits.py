@@ -1,6 +1,8 @@
 """Limits far above real use, checked before the time or memory is spent."""
 
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
+from numbers import Real
 from typing import Any
 
 from ccox.errors import CcoxError
@@ -11,6 +13,15 @@ MAX_TERMS = 20_000
 MAX_COLUMNS = 1_000
 MAX_LEVELS = 500
 MAX_COVARIATES = 20
+MAX_DEGREE = 100
+MAX_PERIODS = 100
+#: The arguments, in order after the data, of the functions that make many columns or levels.
+_SIZES = {
+    **dict.fromkeys(("cr", "cs", "cc", "ns", "nsk"), ("df", "knots")),
+    "bs": ("df", "knots", "degree"),
+    "poly": ("degree",),
+    "cut": ("breaks",),
+}
 
 
 def check_length(text: str) -> None:
@@ -75,4 +86,29 @@ def check_covariates(number: int) -> None:
         raise CcoxError(
             f"The formula has {number} different cens() terms, and the limit is {MAX_COVARIATES}. "
             "Keep cens() for those that are most often censored."
+        )
+
+
+def check_spline(
+    label: str, function: str, args: Sequence[Any], options: Mapping[str, Any]
+) -> None:
+    """Refuse a basis by what is asked of it, before any of it is computed."""
+    names = _SIZES.get(function, ())
+    for name, value in {**dict(zip(names, args, strict=False)), **options}.items():
+        size = len(value) if hasattr(value, "__len__") and name != "df" else value
+        if name == "knots" and size is value:  # one knot, not a number of them
+            continue
+        most = {"degree": MAX_DEGREE, "breaks": MAX_LEVELS}.get(name, MAX_COLUMNS)
+        if name in names and isinstance(size, Real) and float(size) > most:
+            raise CcoxError(
+                f"`{label}` asks for {name} of {size:,}, and the limit is {most:,}. Three to five "
+                "are enough for most curves."
+            )
+
+
+def check_periods(number: int) -> None:
+    if number > MAX_PERIODS:
+        raise CcoxError(
+            f"period() makes {number:,} periods, and the limit is {MAX_PERIODS}. For an effect "
+            "that changes smoothly use tt()."
         )

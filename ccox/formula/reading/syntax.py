@@ -1,6 +1,7 @@
 """From a formula's text to its outcome, terms and special terms. No data is involved."""
 
 import ast
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -13,7 +14,14 @@ from formulaic.parser.algos.tokenize import tokenize
 from ccox.errors import CcoxError
 from ccox.formula.reading import limits
 from ccox.formula.reading.calls import Censored, Outcome, arguments, read_censored, read_outcome
-from ccox.formula.reading.expression import Expression, Masked, called_name, compile_expression
+from ccox.formula.reading.expression import (
+    Expression,
+    Masked,
+    called_name,
+    compile_expression,
+    quote,
+)
+from ccox.formula.reading.shorthand import DOT, replace_dot, wrap_values
 
 EXAMPLE = '"Surv(os, os_event) ~ cens(pfs, pfs_event) + trt"'
 Term = tuple[Expression, ...]
@@ -59,6 +67,17 @@ class Formula:
     text: str
     outcome: Outcome
     right: RightSide
+    #: Whether it has a `.`, which `right` leaves out until `with_dot` says what it stands for.
+    has_dot: bool = False
+    #: The text of each factor, in the order in which they were typed.
+    written: tuple[str, ...] = ()
+
+    def with_dot(self, columns: Sequence[str]) -> "Formula":
+        masked, names = Masked(self.text), " + ".join(map(quote, columns))
+        alone = masked.text.partition("~")[2].strip() == "."
+        return parse_formula(
+            masked.reveal(replace_dot(masked.text, names if alone else f"({names})"))
+        )
 
     @property
     def censoring(self) -> str | None:
@@ -95,9 +114,19 @@ def _parse_formula(text: str) -> Formula:
     outcome = [tree for term in _terms(left, trees) for tree in term]
     if len(outcome) != 1 or called_name(outcome[0]) != "Surv":
         raise CcoxError(f"The left of the formula must be one call of Surv(), as in {EXAMPLE}.")
+    terms = _terms(right, trees)
+    has_dot = any(map(_is_dot, trees.values()))
+    if has_dot:
+        terms = [kept for term in terms if (kept := [tree for tree in term if not _is_dot(tree)])]
+    right_side = _right_side(terms)
+    written = tuple(map(ast.unparse, trees.values()))
     return Formula(
-        " ".join(text.split("\n")), read_outcome(outcome[0]), _right_side(_terms(right, trees))
+        " ".join(text.split("\n")), read_outcome(outcome[0]), right_side, has_dot, written
     )
+
+
+def _is_dot(tree: ast.expr) -> bool:
+    return isinstance(tree, ast.Name) and tree.id == DOT
 
 
 @lru_cache(maxsize=256)
@@ -105,7 +134,8 @@ def parse_given(text: str) -> RightSide:
     """The `given` option: a right-hand side of ordinary terms."""
     parsed, trees = _parse(text.strip().removeprefix("~"))
     right = _right_side(_terms(parsed, trees))
-    if right.covariates or right.strata or right.offsets or right.cluster or not right.terms:
+    special = right.covariates or right.strata or right.offsets or right.cluster
+    if special or not right.terms or any(map(_is_dot, trees.values())):
         raise CcoxError(f'given="{text}" must name ordinary covariates, as in given="trt + age".')
     return right
 
@@ -119,11 +149,11 @@ def _parse(text: str) -> tuple[Any, dict[str, ast.expr]]:
     trees: dict[str, ast.expr] = {}
     names: dict[str, str] = {}
     try:
-        for token in tokenize(masked.text):
+        for token in tokenize(wrap_values(replace_dot(masked.text, DOT))):
             word, kind = token.token, token.kind.value if token.kind else ""
-            if word == ".":
-                raise CcoxError("`.` for all other columns is not supported. Name the covariates.")
             if kind in ("name", "python"):
+                if DOT in word and word != DOT:
+                    raise CcoxError("`.` stands for columns as terms, and cannot be an argument.")
                 tree = masked.tree(word)
                 word = names.setdefault(ast.dump(tree), f"f{len(names)}")
                 trees[word] = tree
@@ -146,7 +176,7 @@ def _parse(text: str) -> tuple[Any, dict[str, ast.expr]]:
             reason = reason.replace(f"`{name}`", f"`{ast.unparse(tree)}`")
         raise CcoxError(
             f"The formula cannot be read: {masked.reveal(reason)} Check its brackets and quotes, "
-            "put names with spaces in backticks and comparisons in I(), and compare with "
+            "put names with spaces in backticks and comparisons in brackets, and compare with "
             f"{EXAMPLE}."
         ) from None
 
@@ -171,21 +201,21 @@ def _right_side(terms: list[list[ast.expr]]) -> RightSide:
     special: dict[str, list[Expression]] = {"strata": [], "offset": [], "cluster": []}
     ordinary = []
     for term in terms:
-        call: Any = next((tree for tree in term if called_name(tree) in special), None)
-        if call is None:
+        calls: list[Any] = [tree for tree in term if called_name(tree) in special]
+        for call in calls:
+            name = call.func.id
+            if len(term) > 1 and name != "strata":
+                raise CcoxError(f"`{ast.unparse(call)}` cannot be part of an interaction.")
+            width = max(1, len(call.args)) if name == "strata" else 1
+            given = arguments(call, tuple(map(str, range(width))), f"{name}(column)")
+            special[name] += [e for e in given if name != "strata" or e not in special[name]]
+        if len(calls) < len(term):
             ordinary.append(term)
-            continue
-        name = call.func.id
-        if len(term) > 1:
-            remedy = " For an effect in each stratum write strata(s) + x:C(s)." * (name == "strata")
-            raise CcoxError(f"`{ast.unparse(call)}` cannot be part of an interaction.{remedy}")
-        width = max(1, len(call.args)) if name == "strata" else 1
-        special[name] += arguments(call, tuple(map(str, range(width))), f"{name}(column)")
     if len(special["cluster"]) > 1:
         raise CcoxError("A formula can have only one cluster(). Keep the outermost grouping.")
 
     trees = {id(tree): tree for term in ordinary for tree in term}
-    compiled = {key: compile_expression(tree) for key, tree in trees.items()}
+    compiled = {key: compile_expression(tree, is_factor=True) for key, tree in trees.items()}
     found: dict[object, Censored] = {}
     for text in (text for factor in compiled.values() for text in factor.covariates):
         found.setdefault(read_censored(text).key, read_censored(text))

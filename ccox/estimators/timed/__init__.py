@@ -1,0 +1,1 @@
+"""Effects that change over follow-up: period() and tt()."""

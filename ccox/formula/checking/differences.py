@@ -1,0 +1,115 @@
+"""Say when R would fit a different model from the same text, and how to ask for either."""
+
+import math
+import re
+from collections.abc import Mapping
+
+from ccox.core.arrays import Array
+from ccox.errors import listing
+from ccox.formula.encoder import Encoder
+from ccox.formula.evaluating.factors import by_position, reference_level
+from ccox.formula.evaluating.labels import as_text
+from ccox.formula.evaluating.scope import Scope
+from ccox.formula.evaluating.terms import pieces_of, shape_of
+from ccox.formula.reading.expression import Expression, parse_expression, quote
+from ccox.formula.reading.syntax import term_label
+
+
+def doubts(encoder: Encoder, scope: Scope, dropped: Mapping[str, Array]) -> list[str]:
+    used = [*encoder.formula.outcome.expressions, *encoder.expressions]
+    return [
+        *_logicals(encoder, scope),
+        *_references(encoder, scope),
+        *_codes(scope),
+        *(note for expression in used for note in _membership(expression, scope, dropped)),
+    ]
+
+
+def _logicals(encoder: Encoder, scope: Scope) -> list[str]:
+    """R takes True and False as levels. That matters where an interaction lacks a margin."""
+    right, codings = encoder.formula.right, encoder.layout.codings
+    logical = {
+        factor
+        for term in right.terms
+        for factor in term
+        if len(term) > 1 and not factor.censored and scope.evaluate(factor).data.dtype.kind == "b"
+    }
+    places = {k for k, f in enumerate(right.factors) if f in logical and not codings[k].role}
+    places = {k for k in places if codings[k].levels is None}
+    shape = shape_of(right)
+    spans = tuple(c.reduced is not None or k in places for k, c in enumerate(codings))
+    if not places or max(sum(spans[k] for k in term) for term in shape) > 6:
+        return []
+
+    def width(k: int, reduced: bool) -> int:
+        if k in places:
+            return 2 - reduced
+        return len(codings[k].reduced or [] if reduced else codings[k].full)
+
+    in_r = [
+        sum(math.prod(width(*part) for part in piece) for piece in pieces)
+        for pieces in pieces_of(shape, spans, codings)
+    ]
+    if sum(in_r) == len(encoder.layout.terms):
+        return []
+    return [
+        f"In `{term_label(term)}`, `{factor.label}` was taken as the number 0 or 1. R would take "
+        f"it as a factor, and fit more coefficients. For R's model write C({factor.text}) wherever "
+        f"it appears; for this one, as.numeric({factor.text})."
+        for term, own, columns in zip(right.terms, shape, in_r, strict=True)
+        if columns > encoder.layout.terms.count(term_label(term))
+        for factor, k in zip(term, own, strict=True)
+        if k in places
+    ][:1]
+
+
+def _references(encoder: Encoder, scope: Scope) -> list[str]:
+    notes = []
+    for coding in encoder.layout.codings:
+        factor = parse_expression(coding.text)
+        if coding.levels is None or factor.censored:
+            continue
+        declared = scope.evaluate(factor).declared
+        if declared is not None and declared.ref is not None:
+            ours = reference_level(factor.label, declared, coding.levels)
+            if (theirs := by_position(declared, coding.levels)) not in (None, ours):
+                notes.append(
+                    f"`{factor.label}` took the level {ours!r} as the reference. R would count to "
+                    f"that position, and take {theirs!r}. For R's model write ref=\""
+                    f'{as_text(theirs or 0)}"; for this one, ref="{as_text(ours)}".'
+                )
+    return notes
+
+
+def _codes(scope: Scope) -> list[str]:
+    """What as.numeric() noted of the factors that it was given."""
+    notes = []
+    for state in (state for calls in scope.memory.states.values() for state in calls.values()):
+        if "labels_of" in state:
+            name = quote(state["labels_of"])
+            notes.append(
+                f"as.numeric({name}) gave the categorical's own numbers. R would number its "
+                f"levels 1, 2, 3 and so on. For R's model write as.numeric(factor({name})); for "
+                f"this one, as.numeric(as.character({name}))."
+            )
+        texts = [x for x in state["levels"] if isinstance(x, str)] if state.get("sorted") else []
+        if texts != sorted(texts, key=str.casefold):
+            notes.append(
+                f"as.numeric() numbered the levels {listing(map(repr, texts))} in that order, "
+                "with capitals first; R usually ignores case. List the order that you mean, as in "
+                "factor(x, levels=c(...))."
+            )
+    return notes
+
+
+def _membership(expression: Expression, scope: Scope, dropped: Mapping[str, Array]) -> list[str]:
+    """R's %in% is false for a missing value, and so keeps the row."""
+    if expression.forgiving or not re.search(r"_compare\('(Not)?In'", expression.source):
+        return []
+    return [
+        f"Rows in which `{name}` is blank were dropped, where R would take its %in% as false and "
+        f"keep them. For R's model write (!is.na({quote(name)}) & {quote(name)} %in% ...); for "
+        "this one, drop those rows yourself."
+        for name in scope.memory.columns_of(expression)[:1]
+        if f"missing {name}" in dropped
+    ]

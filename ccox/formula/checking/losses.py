@@ -1,0 +1,186 @@
+"""Say when the rows dropped for a blank are not a random few."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ccox.core.arrays import Array
+from ccox.errors import CcoxError, count, listing
+from ccox.formula.checking.indicators import meaning, spelt
+from ccox.formula.evaluating.scope import Scope
+from ccox.formula.evaluating.values import Value
+from ccox.formula.reading.calls import Censored
+from ccox.formula.reading.expression import Expression, quote
+from ccox.formula.reading.syntax import Formula
+
+_CHOSEN = ("not in subset", "weight is zero")
+_LARGE_SHARE = 1 / 3
+_NEARLY_ALL = 0.9
+#: A tilt in the dropped rows is remarked on if chance would give it less often than this.
+_CHANCE = 1e-3
+_MOST_GROUPS = 10
+
+
+class _Split(NamedTuple):
+    """Something that sorts rows into a few kinds: a status, a detection flag or an arm."""
+
+    expression: Expression | str
+    is_flag: bool
+
+
+def doubts(formula: Formula, whole: Scope, kept: Scope, dropped: Mapping[str, Array]) -> list[str]:
+    lost = {reason: rows for reason, rows in dropped.items() if reason not in _CHOSEN}
+    notes = []
+    for reason, rows in lost.items():
+        gone, name = whole.take(rows), reason.removeprefix("missing ")
+        name = name if name in whole.columns else ""
+        why = (
+            f"`{name}` is blank"
+            if name
+            else reason.replace("missing both ends of", "no end is given for")
+        )
+        opening = (
+            f"{count(len(rows), 'row')} {'was' if len(rows) == 1 else 'were'} dropped because {why}"
+        )
+        if note := name and _blank_means_no(formula, name, kept, len(rows)):
+            notes.append(f"{opening}{note}")
+        elif tilt := next(filter(None, (_tilt(s, gone, kept) for s in _splits(formula, kept))), ""):
+            notes.append(
+                f"{opening}, and {tilt}, so the fit may be biased. {_remedy(formula, name, kept)}"
+            )
+    total = sum(map(len, lost.values()))
+    if not notes and total > _LARGE_SHARE * (total + len(kept)):
+        reasons = listing(f"{reason} ({len(rows):,})" for reason, rows in lost.items())
+        notes.append(
+            f"{total:,} of {total + len(kept):,} rows were dropped: {reasons}. The rest may not be "
+            "typical. Fill in the blanks if they stand for a value, or drop those rows yourself."
+        )
+    return notes
+
+
+def kept_non_detects(censored: Censored, scope: Scope, missing: Array) -> list[str]:
+    """Under missing="model": blanks that the flag shows to be censored, not unknown."""
+    if censored.flag is None or not missing.any():
+        return []
+    gone, kept = (scope.take(np.flatnonzero(rows)) for rows in (missing, ~missing))
+    tilt = _tilt(_Split(censored.flag, True), gone, kept, only=False)
+    return [
+        f"{censored.label} was taken as unknown in {count(len(gone), 'row')}, and {tilt}. If they "
+        f"are censored at a limit, give it: {_filled(censored.first, 'limit')}."
+    ] * bool(tilt)
+
+
+def check_flags_left(formula: Formula, kept: Scope, dropped: Mapping[str, Array]) -> None:
+    """A Y/blank flag is constant once its blanks have gone, and that is the cause to name."""
+    for factor in formula.right.factors:
+        names = kept.memory.columns_of(factor)
+        if len(names) == 1 and (rows := dropped.get(f"missing {names[0]}")) is not None:
+            column = kept.column(names[0])
+            if column.missing is None and len(kept) > 1 and (column.data == column.data[0]).all():
+                raise CcoxError(
+                    f"`{factor.label}` is constant once the {count(len(rows), 'row')} in which "
+                    f"`{names[0]}` is blank are dropped as missing. If a blank means no, write "
+                    f"{quote(names[0])}.fillna({_no(column)}) in place of `{names[0]}`."
+                )
+
+
+def _no(column: Value) -> str:
+    if not column.is_text:
+        return "0"
+    yes = str(column.factorized[1][0]).strip()
+    return spelt({"Y": "N", "y": "n", "YES": "NO", "yes": "no", "1": "0"}.get(yes, "No"))
+
+
+def _filled(expression: Expression, value: str) -> str:
+    return f"{expression.text if expression.bare else f'({expression.text})'}.fillna({value})"
+
+
+def _flags(formula: Formula) -> list[Expression]:
+    return [formula.outcome.event, *(c.flag for c in formula.right.covariates if c.flag)]
+
+
+def _blank_means_no(formula: Formula, name: str, kept: Scope, blanks: int) -> str:
+    """The rest of a caution, if the column says yes or nothing."""
+    column, uses = kept.column(name), kept.memory.columns_of
+    for censored in formula.right.covariates:
+        if censored.below is not None and name in uses(censored.first) and not column.is_text:
+            limit, values = kept.evaluate(censored.below), kept.evaluate(censored.first)
+            if not values.is_text and not (values.data <= limit.data).any():
+                return (
+                    ", and no other is below the limit. If a blank is a non-detect, write "
+                    f"{_filled(censored.first, censored.below.text)}."
+                )
+    if column.missing is not None or column.data.dtype.kind in "mM":
+        return ""
+    is_flag = any(uses(flag) == [name] for flag in _flags(formula))
+    if not is_flag and (column.data[:20] != column.data[0]).any():
+        return ""
+    codes, levels = column.factorized
+    noes = np.array([meaning(level) is False for level in levels])[codes].sum()
+    only_yes = len(levels) == 1 and meaning(levels[0]) is not False
+    says_yes_or_no = all(meaning(level) is not None for level in levels)
+    if is_flag and (only_yes or (says_yes_or_no and blanks > noes)):
+        no = next((spelt(level) for level in levels if meaning(level) is False), _no(column))
+        return (
+            ". It may have been left blank to mean censored: few or none of the other rows are. "
+            f"If so, write {quote(name)}.fillna({no})."
+        )
+    if only_yes:
+        return (
+            f", and it is {levels[0]!r} in all the others. If a blank means no, write "
+            f"{quote(name)}.fillna({_no(column)})."
+        )
+    return ""
+
+
+def _splits(formula: Formula, kept: Scope) -> Iterator[_Split]:
+    yield from (_Split(flag, True) for flag in _flags(formula))
+    right = formula.right
+    names = (name for e in (*right.factors, *right.strata) for name in kept.memory.columns_of(e))
+    yield from (_Split(name, False) for name in dict.fromkeys(names))
+
+
+def _tilt(split: _Split, gone: Scope, kept: Scope, only: bool | None = None) -> str:
+    """Words for the kind of row that nearly all of `gone` are; `only` limits that to yes or no."""
+    what = split.expression
+    try:
+        lost, rest = (
+            scope.column(what) if isinstance(what, str) else scope.evaluate(what)
+            for scope in (gone, kept)
+        )
+        codes, levels = lost.factorized
+    except CcoxError:
+        return ""
+    counts = np.bincount(codes[codes >= 0], minlength=1)
+    most = int(counts.max())
+    if not most or most < _NEARLY_ALL * len(gone) or (most < 3 and not split.is_flag):
+        return ""
+    level, (codes, levels) = levels[counts.argmax()], rest.factorized
+    if len(levels) > _MOST_GROUPS or only not in (None, meaning(level, 2 in levels)):
+        return ""
+    left = int((codes == levels.index(level)).sum()) if level in levels else 0
+    share = (left + most) / (len(gone) + len(kept))
+    if left and special.bdtrc(most - 1, len(gone), share) > _CHANCE:
+        return ""
+    shown = repr(level) if isinstance(level, str | bool) else f"{level:g}"
+    if not left:
+        return f"no row is left in which `{lost.label}` is {shown}"
+    return f"`{lost.label}` is {shown} in {'all' if most == len(gone) else f'{most:,}'} of them"
+
+
+def _remedy(formula: Formula, name: str, kept: Scope) -> str:
+    uses, column = kept.memory.columns_of, quote(name)
+    if name in uses(formula.outcome.stop):
+        return (
+            "If a blank means that there was no event, give the end of follow-up there: write "
+            f"{column}.fillna(last), where `last` is the column that holds it."
+        )
+    if any(c.kind != "interval" and name in uses(c.first) for c in formula.right.covariates):
+        return (
+            "If a blank is a censored value, give the limit at which it was censored: write "
+            f"{column}.fillna(limit), with a number or a column as `limit`."
+        )
+    filling = f"write {column}.fillna(value)" if name else "fill it in"
+    return f"If a blank stands for a value, {filling}; if not, drop those rows yourself."

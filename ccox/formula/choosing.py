@@ -1,0 +1,169 @@
+"""Choose the rows that a model uses, and the columns that its dot stands for."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccox.core.arrays import Array
+from ccox.errors import CcoxError, check_choice, listing, warn
+from ccox.formula.checking import conversions
+from ccox.formula.checking.rows import Sieve
+from ccox.formula.evaluating.columns import Table
+from ccox.formula.evaluating.functions import WHOLE_TABLE
+from ccox.formula.evaluating.memory import find_column
+from ccox.formula.evaluating.scope import Scope
+from ccox.formula.over_time import check_steady
+from ccox.formula.reading.expression import Expression, parse_expression, quote
+from ccox.formula.reading.syntax import Formula, RightSide
+from ccox.io.cautions import table_doubts
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The options that say which rows count and how much, and the functions for tt()."""
+
+    weights: Any = None
+    subset: Any = None
+    id: Any = None
+    missing: str = "drop"
+    tt: Any = None
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The `whole` table, the rows that are `kept`, and why the others were `dropped`.
+
+    `extra` holds the options `weights`, `subset` and `id` as expressions.
+    """
+
+    whole: Scope
+    kept: Scope
+    dropped: dict[str, Array]
+    extra: dict[str, Expression]
+    doubts: list[str]
+
+    def weights(self) -> Array | None:
+        return _weights(self.extra["weights"], self.kept) if "weights" in self.extra else None
+
+
+def expand_dot(formula: Formula, frame: pd.DataFrame, rows: RowOptions) -> Formula:
+    """Put for `.` every column that has no special part in the model."""
+    if not formula.has_dot:
+        return formula
+    table, right = Table(frame), formula.right
+
+    def columns(*expressions: Expression | None) -> set[str | None]:
+        references = (r for e in expressions if e is not None for r in e.references)
+        return {find_column(reference, table.names)[0] for reference in references}
+
+    arguments = [e for censored in right.covariates for e in censored.arguments]
+    taken = columns(*formula.outcome.expressions, *arguments, *right.strata)
+    extra = _row_expressions(rows, table, {})[0]
+    helpers = columns(right.cluster, extra.get("weights"), extra.get("id")) - taken
+    if unsaid := [n for n in table.names if n in helpers and quote(n) not in formula.written]:
+        warn(
+            f"`.` leaves out {listing(f'`{name}`' for name in unsaid)}, which R would also enter "
+            f"as a covariate. For R's model write . + {quote(unsaid[0])}; for this one, "
+            f". - {quote(unsaid[0])}."
+        )
+    if not (names := [name for name in table.names if name not in taken | helpers]):
+        raise CcoxError("`.` stands for the other columns, and there are none. Remove it.")
+    return formula.with_dot(names)
+
+
+def choose_rows(
+    formula: Formula,
+    given: RightSide | None,
+    frame: pd.DataFrame,
+    rows: RowOptions,
+    variables: Mapping[str, Any],
+) -> Choice:
+    check_choice("missing", rows.missing, ("drop", "raise", "model"))
+    table, right, outcome = Table(frame), formula.right, formula.outcome.expressions
+    if rows.missing == "model" and not right.covariates:
+        raise CcoxError(
+            'missing="model" keeps rows whose cens() value is missing, but the formula has no '
+            "cens() term. Remove missing, or mark the covariate with cens()."
+        )
+    extra, variables = _row_expressions(rows, table, variables)
+    covariates = () if rows.missing == "model" else right.covariates
+    others = [*(given.factors if given else []), *filter(None, [right.cluster])]
+    others += [expression for option, expression in extra.items() if option != "subset"]
+    used = [*outcome, *right.expressions, *others]
+    whole = Scope.gather([*used, *extra.values()], table, variables, rows.tt)
+    arguments = [e for censored in right.covariates for e in censored.arguments]
+    check_steady(
+        [*outcome, *arguments, *right.strata, *right.offsets, *others, *extra.values()], whole
+    )
+    learned = _learn_from_whole(used, whole)
+
+    sieve = Sieve(whole, rows.missing == "raise")
+    if "subset" in extra:
+        _keep_subset(sieve, extra["subset"])
+    others = [*right.plain, *others]
+    sieve.drop_missing([*outcome, *(e for c in covariates for e in c.required), *others])
+    if "weights" in extra and len(sieve.scope):
+        sieve.drop({"weight is zero": _weights(extra["weights"], sieve.scope) == 0}, missing=False)
+    sieve.scope.forget(learned)
+    while sieve.drop_undefined([*outcome, *others], covariates):
+        sieve.scope.forget(learned)  # knots and centres come from the rows that stay
+    doubts = table_doubts(
+        frame,
+        {e.label: whole.memory.columns_of(e) for e in used},
+        sieve.scope.positions,
+        sieve.dropped,
+        grouped=formula.outcome.start is not None or right.cluster is not None or "id" in extra,
+    )
+    sieve.check_any_left()
+    return Choice(whole, sieve.scope, sieve.dropped, extra, doubts)
+
+
+def _learn_from_whole(expressions: list[Expression], whole: Scope) -> set[str]:
+    """Train R's functions as R does, before any row goes. Returns the expressions so trained."""
+    learned = set()
+    for e in expressions:
+        if not (e.bare or e.censored) and whole.memory.calls(e, WHOLE_TABLE):
+            with suppress(CcoxError):  # the fault may lie in rows that are about to go
+                whole.evaluate(e)
+                learned.add(e.text)
+    whole.forget(learned)
+    return learned
+
+
+def _weights(expression: Expression, scope: Scope) -> Array:
+    return conversions.not_negative(scope.evaluate(expression), scope.examples, "a weight")
+
+
+def _row_expressions(
+    rows: RowOptions, table: Table, variables: Mapping[str, Any]
+) -> tuple[dict[str, Expression], Mapping[str, Any]]:
+    """`weights`, `subset` and `id` as expressions, with a variable made for each array."""
+    expressions, arrays = {}, {}
+    for option in ("weights", "subset", "id"):
+        value = getattr(rows, option)
+        if value is None:
+            continue
+        if not isinstance(value, str):
+            arrays[f"{option}="] = table.aligned(value, option).with_blanks()
+            value = f"`{option}=`"
+        expressions[option] = parse_expression(quote(value) if value in table.names else value)
+        if expressions[option].censored:
+            raise CcoxError(f"{option} cannot use cens(), whose value is not known for every row.")
+    return expressions, ChainMap(arrays, variables) if arrays else variables  # type: ignore[arg-type]
+
+
+def _keep_subset(sieve: Sieve, subset: Expression) -> None:
+    sieve.drop_incomplete([subset])
+    if len(sieve.scope):
+        value = sieve.scope.evaluate(subset)
+        if value.fields or not np.isin(np.asarray(value.data), (0, 1)).all():
+            raise CcoxError(
+                'subset must be true or false for each row, as in subset="age > 60". To choose '
+                "rows by label, pass data.loc[labels] as the data."
+            )
+        sieve.drop({"not in subset": np.asarray(value.data) == 0}, missing=False)
