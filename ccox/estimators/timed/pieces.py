@@ -7,6 +7,7 @@ risk sets as strata, and only one piece need exist at a time.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -86,7 +87,7 @@ class Pieces:
             pairs = (joins - leaves).cumsum()[:-1].cumsum()
             size = max(len(low), PIECE_SIZE // self._height)
             edges = np.flatnonzero(np.diff(pairs // size, prepend=-1, append=-1))
-            for first, last in zip(edges[:-1], edges[1:], strict=True):
+            for first, last in pairwise(edges):
                 begin = low.clip(first, last)
                 counts = high.clip(first, last) - begin
                 rows = np.repeat(np.arange(len(low)), counts)

@@ -10,7 +10,7 @@ from ccox.formula.encoder import Encoder
 from ccox.formula.evaluating.factors import by_position, reference_level
 from ccox.formula.evaluating.labels import as_text
 from ccox.formula.evaluating.scope import Scope
-from ccox.formula.evaluating.terms import pieces_of, shape_of
+from ccox.formula.evaluating.terms import in_baseline, pieces_of, shape_of
 from ccox.formula.reading.expression import Expression, parse_expression, quote
 from ccox.formula.reading.syntax import term_label
 
@@ -48,7 +48,7 @@ def _logicals(encoder: Encoder, scope: Scope) -> list[str]:
 
     in_r = [
         sum(math.prod(width(*part) for part in piece) for piece in pieces)
-        for pieces in pieces_of(shape, spans, codings)
+        for pieces in pieces_of(shape, spans, in_baseline(right, codings, scope.memory))
     ]
     if sum(in_r) == len(encoder.layout.terms):
         return []

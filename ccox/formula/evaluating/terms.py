@@ -47,7 +47,8 @@ class Layout:
         spans = tuple(coding.reduced is not None for coding in codings)
         parts: list[list[Part]] = []
         terms: list[str] = []
-        for term, pieces in zip(right.terms, pieces_of(shape, spans, codings), strict=True):
+        absorbed = in_baseline(right, codings, scope.memory)
+        for term, pieces in zip(right.terms, pieces_of(shape, spans, absorbed), strict=True):
             for piece in pieces:
                 choices = [
                     [
@@ -144,14 +145,30 @@ def shape_of(right: RightSide) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(place[factor.text] for factor in term) for term in right.terms)
 
 
-def pieces_of(
-    shape: tuple[tuple[int, ...], ...], spans: tuple[bool, ...], codings: Sequence[Coding]
-) -> list[list[list[tuple[int, bool]]]]:
-    """`_reductions`, where the baseline hazard already holds the effects of strata and periods.
+def in_baseline(right: RightSide, codings: Sequence[Coding], memory: Memory) -> set[int]:
+    """The factors whose own effects the baseline hazard already holds.
 
-    They are entered as terms ahead of their interactions, and then left out.
+    They are strata() and period(), and in `x * s + strata(s)` also `s`.
     """
-    absorbed = {k for k, coding in enumerate(codings) if coding.role in ("strata", "period")}
+    stratifiers = {e.label for e in right.strata if e.bare}
+    crossed = {factor for term in right.terms for factor in term if len(term) > 1}
+    return {
+        k
+        for k, (factor, coding) in enumerate(zip(right.factors, codings, strict=True))
+        if coding.role in ("strata", "period")
+        or (
+            stratifiers
+            and factor in crossed
+            and not (factor.censored or coding.role)
+            and set() < set(memory.columns_of(factor)) <= stratifiers
+        )
+    }
+
+
+def pieces_of(
+    shape: tuple[tuple[int, ...], ...], spans: tuple[bool, ...], absorbed: set[int]
+) -> list[list[list[tuple[int, bool]]]]:
+    """`_reductions`, with `absorbed` factors entered ahead of their interactions, then left out."""
     if not absorbed:
         return _reductions(shape, spans)
     margins = {tuple(sorted(absorbed.intersection(term))) for term in shape} - {()}
