@@ -36,7 +36,7 @@ _KEYS: dict[type, tuple[str, ...]] = {
 
 
 def _dump(item: Any) -> State:
-    return dump_fields(item, tuple(key for key in _KEYS[type(item)] if hasattr(item, key)))
+    return dump_fields(item, _KEYS[type(item)])
 
 
 def _load(kind: type[T], state: State) -> T:
