@@ -1,3 +1,6 @@
+import gc
+import sys
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -29,6 +32,9 @@ def rotterdam():
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    import matplotlib.pyplot as plt
+    if plt := sys.modules.get("matplotlib.pyplot"):
+        plt.close("all")
 
-    plt.close("all")
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk every imported library again

@@ -40,16 +40,14 @@ def test_runs_take_their_first_value():
     close(values, [0, 0, 0, 3, 4, 4, 6])
 
 
-@pytest.mark.parametrize("shape", [(5,), (3, 50), (12_001,), (7, 2400), (7, 2411)])
+@pytest.mark.parametrize("shape", [(1, 5000), (3, 50), (2, 2400), (7, 2411)])
 def test_running_totals_are_cumulative_sums(shape):
     rng = np.random.default_rng(0)
-    values, weights, start = rng.random(shape), rng.random(shape[-1]), rng.random(shape[:-1])
-    expected = start[..., None] + (values * weights).cumsum(axis=-1)
-    totals = running_totals(values, weights, start)
-    close(totals[..., : shape[-1]], expected, 1e-13)
-    close(totals[..., -1], expected[..., -1], 1e-13)
-    values[..., 3] = np.inf
-    close(running_totals(values)[..., :3], values[..., :3].cumsum(axis=-1), 1e-13)
+    values, weights, start = rng.random(shape), rng.random(shape[1]), rng.random(shape[0])
+    at = rng.integers(shape[1], size=40)
+    expected = (values * weights).cumsum(axis=1)[:, at]
+    close(running_totals(values, weights, at), expected, 1e-13)
+    close(running_totals(values, weights, at, start), start[:, None] + expected, 1e-13)
 
 
 def test_stable_order_keeps_ties_in_place():

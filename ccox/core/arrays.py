@@ -14,9 +14,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 #: Numbers in a working block: few enough to stay in the processor's cache.
-BLOCK = 40_000
-_TRIANGLE = np.triu(np.ones((12, 12)))
-_SHORT = 12_000
+BLOCK = 100_000
 
 # glibc hands freed memory straight back to the system until it has seen one large block freed,
 # and fetching it again page by page takes an eighth of a fit. This block is never touched.
@@ -38,7 +36,7 @@ def block_width(height: int) -> int:
 def gram(matrix: Array, weights: Array) -> Array:
     """Σ_i weights_i x_i x_i' over the columns x_i of `matrix`, without a full-size copy."""
     if matrix.size <= BLOCK:
-        return np.dot(matrix * weights, matrix.T)
+        return (matrix * weights).dot(matrix.T)
     total = np.zeros((len(matrix), len(matrix)))
     for part in blocks(len(weights), 1, block_width(len(matrix))):
         block = matrix[:, part]
@@ -46,31 +44,29 @@ def gram(matrix: Array, weights: Array) -> Array:
     return total
 
 
-def running_totals(values: Array, weights: Array | None = None, start: Any = None) -> Array:
-    """`start` plus the running totals of values × weights along the last axis.
+def running_totals(values: Array, weights: Array, at: Array, start: Array | None = None) -> Array:
+    """`start` (p,) plus the running totals of `values` (p, n) × `weights` (n,), at some places.
 
-    That axis may come back longer, its final total repeated. In `cumsum` each addition waits
-    for the last, so a long array is quicker in short runs, each times a triangle of ones.
+    Each addition in `cumsum` waits for the last. Held as the two parts of a complex number,
+    two rows wait together.
     """
-    if values.size < _SHORT:
-        if start is None:
-            return (values if weights is None else values * weights).cumsum(axis=-1)
-        terms = values * (1.0 if weights is None else weights)
-        terms[..., 0] += start
-        return terms.cumsum(axis=-1)
-    *lead, length = values.shape
-    run = len(_TRIANGLE)
-    terms = np.empty((*lead, length + -length % run))
-    np.multiply(values, 1.0 if weights is None else weights, out=terms[..., :length])
-    terms[..., length:] = 0
+    if len(values) < 2 or values.size < 4000:
+        terms = values * weights
+        if start is not None:
+            terms[:, 0] += start
+        return terms.cumsum(axis=1, out=terms).take(at, axis=1)
+    half, rest = (len(values) + 1) // 2, len(values) // 2
+    pairs = np.empty((half, len(weights)), dtype=complex)
+    first, second = pairs.real, pairs.imag[:rest]
+    np.multiply(values[:half], weights, out=first)
+    np.multiply(values[half:], weights, out=second)
+    if rest < half:
+        pairs.imag[rest] = 0
     if start is not None:
-        terms[..., 0] += start
-    runs = terms.reshape(-1, run)
-    passed = runs.dot(_TRIANGLE[0]).reshape(*lead, -1).cumsum(axis=-1)
-    if not np.isfinite(passed[..., -1]).all():  # zero times infinity would spoil earlier totals
-        return terms.cumsum(axis=-1)
-    terms[..., run::run] += passed[..., :-1]
-    return runs.dot(_TRIANGLE).reshape(terms.shape)
+        first[:, 0] += start[:half]
+        second[:, 0] += start[half:]
+    totals = pairs.cumsum(axis=1, out=pairs).take(at, axis=1, mode="clip")
+    return np.concatenate([totals.real, totals.imag[:rest]])
 
 
 def suffix_sums(values: Array) -> Array:
@@ -91,7 +87,7 @@ def sort_with_order(values: Array) -> tuple[Array, Array]:
     Sorting is several times faster than argsort on large arrays. So each position is packed
     into its value's lowest bits, and the few neighbours this leaves swapped are mended after.
     """
-    if len(values) < 5000:
+    if len(values) < 2000:
         order = values.argsort()
         return order, values.take(order)
     mask = (1 << len(values).bit_length()) - 1
@@ -170,10 +166,11 @@ class Ranges:
         self._from_end = size - 1 - low if all_suffixes else None
 
     def sum(self, values: Array, weights: Array | None = None) -> Array:
-        """For each range, the sum over it of `values` (..., size), times any `weights` (size,)."""
+        """For each range, the sum over it of `values` (..., size), or (p, size) times `weights`."""
         if self._from_end is not None:
-            totals = running_totals(values[..., ::-1], None if weights is None else weights[::-1])
-            return totals.take(self._from_end, axis=-1)
+            if weights is not None:
+                return running_totals(values[:, ::-1], weights[::-1], self._from_end)
+            return values[..., ::-1].cumsum(axis=-1).take(self._from_end, axis=-1)
         if weights is not None:
             values = values * weights
         magnitude = np.abs(np.atleast_2d(values)).sum(axis=0)

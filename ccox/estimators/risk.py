@@ -55,8 +55,8 @@ class RelativeRisk:
 
         self._gradient = np.empty((len(predictors.matrix), len(rows)))
         by_patient = np.ascontiguousarray(predictors.matrix.T)
-        for part in blocks(len(rows), 1, block_width(len(predictors.matrix))):
-            self._gradient[:, part] = by_patient.take(rows[part], axis=0).T
+        for part in blocks(len(rows), 1, block_width(len(predictors.matrix)) // 4):
+            self._gradient[:, part] = by_patient.take(rows[part], axis=0, mode="clip").T
         self._varying_cells = (self.varying[:, None] * len(rows) + self.averaged).ravel()
         self.loadings = self._varying_part()
         if len(self.varying):
@@ -85,7 +85,7 @@ class RelativeRisk:
 
     def slopes(self, params: Array) -> Array:
         """(b, c) each averaged row's coefficient on each basis function."""
-        return np.dot(self._uses * params[self.varying], self.loadings)
+        return (self._uses * params.take(self.varying)).dot(self.loadings)
 
     def design(self, mean: Array | None = None) -> Array:
         """(p, n) the centred design, with the basis at `mean` (b, c) above its reference.
@@ -99,7 +99,7 @@ class RelativeRisk:
         return self._gradient
 
     def linear(self, params: Array, design: Array) -> Array:
-        result = np.dot(params, design)
+        result = params.dot(design)
         if self._offset is not None:
             result += self._offset
         return result
@@ -112,25 +112,35 @@ class RelativeRisk:
         tilted = tilt(slopes)
         gradient = self.design(tilted.mean)
         log_risk = self.linear(params, gradient)
-        log_risk[self.averaged] += tilted.log_mean - (slopes * tilted.mean).sum(axis=0)
+        excess = tilted.log_mean + log_risk.take(self.averaged)
+        for slope, mean in zip(slopes, tilted.mean, strict=True):
+            excess -= slope * mean
+        log_risk[self.averaged] = excess
         return Moments(log_risk, gradient, lambda weights: self._curvature(tilted, weights))
 
     def _curvature(self, tilted: Tilted, weights: Array) -> Array:
         """Σ_i weights_i Cov_i(x), which is zero outside the varying columns."""
         result = np.zeros((len(self.centre), len(self.centre)))
         weights, mean = weights.take(self.averaged), tilted.mean
-        pairs = combinations_with_replacement(enumerate(self._by_function), 2)
-        for ((a, left), (b, right)), product in zip(pairs, tilted.products, strict=True):
-            block = np.dot(left[1] * (weights * (product - mean[a] * mean[b])), right[1].T)
-            result[left[0][:, None], right[0]] = block
-            if a != b:
-                result[right[0][:, None], left[0]] = block.T
+        for (a, b, left, right, cells, mirror), product in zip(
+            self._pairs, tilted.products, strict=True
+        ):
+            block = (left * (weights * (product - mean[a] * mean[b]))).dot(right.T)
+            result.put(mirror, block)
+            result.put(cells, block)
         return result
 
     @cached_property
-    def _by_function(self) -> list[tuple[Array, Array]]:
-        """The columns that use each basis function, and their loadings."""
-        return [(self.varying[uses], self.loadings[uses]) for uses in self._uses]
+    def _pairs(self) -> list[tuple[int, int, Array, Array, Array, Array]]:
+        """For each pair of basis functions: their columns' loadings, and cells in the curvature."""
+        p, pairs = len(self.centre), []
+        parts = [(self.varying[uses], self.loadings[uses]) for uses in self._uses]
+        for (a, (rows, left)), (b, (columns, right)) in combinations_with_replacement(
+            enumerate(parts), 2
+        ):
+            rows = rows[:, None]
+            pairs.append((a, b, left, right, rows * p + columns, columns * p + rows))
+        return pairs
 
 
 def _typical(values: Array) -> Array:

@@ -1,7 +1,9 @@
 """Fit the partial likelihood for any model of the rows' relative risks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,19 +15,43 @@ from ccox.likelihood.risksets import RiskSets
 from ccox.likelihood.wild import describe_wild_failure, wild_values
 
 
-@dataclass(frozen=True)
 class CoxLikelihood:
-    """Risk sets, and a function from coefficients to the moments of their sorted rows."""
+    """Risk sets, and a function from coefficients to the moments of their sorted rows.
 
-    sets: RiskSets
-    moments: Callable[[Array], Moments]
-    names: Sequence[str]
+    That function must depend on the coefficients alone: two of its results are remembered.
+    """
 
-    @np.errstate(all="ignore")
+    def __init__(
+        self, sets: RiskSets, moments: Callable[[Array], Moments], names: Sequence[str]
+    ) -> None:
+        self.sets, self._moments, self.names = sets, moments, names
+        self._latest: tuple[bytes, Hazard, Moments] | None = None
+
+    def moments(self, params: Array) -> Moments:
+        """The rows' moments, valid until the next call of any method."""
+        self._latest = None
+        return self._moments(params)
+
+    def state(self, params: Array) -> tuple[Hazard, Moments]:
+        """The hazard and the moments, kept because all that follows a fit asks for the same."""
+        if self._latest is None or self._latest[0] != params.tobytes():
+            moments = self.moments(params)
+            self._latest = params.tobytes(), Hazard(self.sets, moments.log_risk), moments
+        return self._latest[1:]
+
     def evaluate(self, params: Array) -> Evaluation:
         """The likelihood and its derivatives; NaN where `params` is too wild to compute."""
+        return self._evaluate(params) if np.count_nonzero(params) else deepcopy(self._null)
+
+    @np.errstate(all="ignore")
+    def _evaluate(self, params: Array) -> Evaluation:
         moments = self.moments(params)
         return evaluate(Hazard(self.sets, moments.log_risk), moments, params)
+
+    @cached_property
+    def _null(self) -> Evaluation:
+        """A fit starts from here, and the summary's tests come back to it."""
+        return self._evaluate(np.zeros(len(self.names)))
 
     def maximise(self, start: Array | None = None, maxiter: int | None = None) -> newton.Solution:
         """Maximise from zero, or from `start` if the likelihood is higher there."""
@@ -41,7 +67,7 @@ class CoxLikelihood:
         return solution
 
     def _climb(self, start: Array | None, maxiter: int | None) -> newton.Solution:
-        current = self.evaluate(np.zeros(len(self.names)))
+        current = self._null
         newton.check_rank(current, self.names)
         reference = current.fisher
         if start is not None:
@@ -71,14 +97,14 @@ class CoxLikelihood:
                 None if bend is None else lambda weights: bend(weights * tame),
             )
 
-        rest = replace(self, moments=tamed)
+        rest = CoxLikelihood(self.sets, tamed, self.names)
         try:
             guess = rest._climb(None, maxiter)
         except CcoxError:
             return None
         starts = self.evaluate(reached), self.evaluate(guess.params)
         current = starts[starts[0].loglik < starts[1].loglik < np.inf]
-        reference = rest.evaluate(zero).fisher
+        reference = rest._null.fisher
         solution = newton.maximise(
             self.evaluate, current, reference, self._events, self.names, maxiter
         )

@@ -61,13 +61,13 @@ def _named(names: Sequence[str], chosen: Array) -> str:
 def check_rank(at: Evaluation, names: Sequence[str]) -> None:
     """Refuse columns that are constant, or collinear, within the risk sets."""
     spread = at.fisher.diagonal()
-    if not np.isfinite(spread).all():
+    if not math.isfinite(spread.sum()):
         raise CcoxError(
             f"The likelihood overflows for {_named(names, ~np.isfinite(spread))}. Look for wild "
             "values in those columns and in any offset, or rescale them."
         )
     constant = spread <= _RANK_TOLERANCE * at.gross
-    if constant.any():
+    if np.count_nonzero(constant):
         raise CcoxError(
             f"{_named(names, constant)}: constant among the "
             "rows at risk together (in a stratum, at an event time), so no effect can be "
@@ -75,10 +75,11 @@ def check_rank(at: Evaluation, names: Sequence[str]) -> None:
         )
     if len(spread) < 2:
         return
-    correlation = at.fisher / np.sqrt(spread) / np.sqrt(spread)[:, None]
+    deviation = np.sqrt(spread)
+    correlation = at.fisher / deviation / deviation[:, None]
     factor, failed_at, *_ = lapack.dpotrf(correlation)
     pivots = factor.diagonal()[: failed_at - 1 if failed_at else None] ** 2
-    small = np.flatnonzero(pivots < _RANK_TOLERANCE)
+    small = (pivots < _RANK_TOLERANCE).nonzero()[0]
     if len(small) or failed_at:
         k = small[0] if len(small) else failed_at - 1
         weights = np.abs(np.linalg.solve(correlation[:k, :k], correlation[:k, k]))
@@ -105,7 +106,7 @@ def maximise(
     design within risk sets, which measures steps whatever the columns' units.
     """
     limit = MAX_ITERATIONS if maxiter is None else maxiter
-    iteration, length = 0, 0.0
+    iteration, length, last = 0, 0.0, current
     while True:
         step, concave = direction(current, reference)
         previous, length = length, step.dot(reference).dot(step)
@@ -119,10 +120,11 @@ def maximise(
         infinite = not closing and has_collapsed(step, current.score, reference, events)
         better = None
         if iteration < limit and not infinite:
-            better = _line_search(evaluate, current, step)
+            bend = _correction(last, current, step) if closing and concave else 0
+            better = _line_search(evaluate, current, step - bend)
         if better is None:
             break
-        current, iteration = better, iteration + 1
+        last, current, iteration = current, better, iteration + 1
     # Risks too far apart for floating point stop the climb before the information is all gone.
     infinite = infinite or (iteration > 10 and step @ current.score < 1e-3 * length)
     trouble = describe_failure(step, reference, names, iteration, infinite)
@@ -158,11 +160,29 @@ def describe_failure(
 
 def direction(at: Evaluation, reference: Array) -> tuple[Array, bool]:
     """Newton's step where the likelihood is concave; otherwise one that still goes uphill."""
-    for matrix in (at.information, at.fisher, at.fisher + 1e-12 * reference, reference):
-        step = solve_positive(matrix, at.score)
-        if step is not None:
-            return step, matrix is at.information
+    if (step := solve_positive(at.information, at.score)) is not None:
+        return step, True
+    for matrix in (at.fisher, at.fisher + 1e-12 * reference, reference):
+        if (step := solve_positive(matrix, at.score)) is not None:
+            return step, False
     return np.zeros_like(at.score), False
+
+
+def _correction(last: Evaluation, current: Evaluation, step: Array) -> Array | float:
+    """The third-order term of Newton's step, which often saves a whole iteration.
+
+    The change in the information over the last move gives the third derivatives along that
+    move, and most of the next step lies along it too.
+    """
+    moved = current.params - last.params
+    pull = current.information.dot(moved)
+    share = step.dot(pull) / moved.dot(pull)
+    third = (current.information - last.information).dot(step - share / 2 * moved)
+    bend = solve_positive(current.information, share * third)
+    # A term that is not small beside the step shows that the expansion cannot be trusted.
+    if bend is None or not share * bend.dot(third) < step.dot(current.score) / 16:
+        return 0.0
+    return bend
 
 
 def _line_search(

@@ -116,7 +116,8 @@ class Hazard:
         if sets.efron:
             relief = _times(self._tie_sum(1, 1) / self._total, multiplier)
             result[sets.events] -= relief[sets.event_slot]
-        return result * self.risk
+        result *= self.risk
+        return result
 
     def means(self, gradient: Array) -> Array:
         """(p, k) the risk-weighted mean of `gradient` in each risk set."""
@@ -137,15 +138,16 @@ class Hazard:
 
     def squared_means(self, gradient: Array, multiplier: Array | None = None) -> Array:
         """(p, p) the sum over events of the outer product of the risk-set mean."""
-        weights = _times(self._tie_sum(0, 2), multiplier)
+        scale = np.sqrt(self._tie_sum(0, 2))
         result = np.zeros((len(gradient), len(gradient)))
         if self.sets.efron:
             dying = self._dying(gradient)
-            cross = dying * _times(self._tie_sum(1, 2), multiplier)
+            cross = dying * _times(self._tie_sum(1, 2) / scale, multiplier)
             result += gram(dying, _times(self._tie_sum(2, 2), multiplier))
-        for slots, means in self.sets.sum_at_risk_in_blocks(gradient, self.weighted):
-            means /= self._total[slots]
-            result += np.dot(means * weights[slots], means.T)
+        scale /= self._total
+        for slots, sums in self.sets.sum_at_risk_in_blocks(gradient, self.weighted):
+            means = sums * scale[slots]
+            result += (means if multiplier is None else means * multiplier[slots]).dot(means.T)
             if self.sets.efron:
                 mixed = cross[:, slots] @ means.T
                 result -= mixed + mixed.T
@@ -167,14 +169,14 @@ def evaluate(
         residual = residual.copy()
         residual[sets.events] *= multiplier[sets.event_slot]
     residual = residual - expected
-    score: Array | float = 0.0
     if tiers := hazard.tiers:
         # The information is a variance within tiers, and a remote tier's squares would swamp it.
         centres = gradient[:, tiers.member]
         centres[:, tiers.main] = 0
         gradient = gradient - centres[:, tiers.of_row]
-        score = hazard.across_tiers(centres, multiplier)
-    score = score + gradient.dot(residual)
+        score = gradient.dot(residual) + hazard.across_tiers(centres, multiplier)
+    else:
+        score = gradient.dot(residual)
     gross = gram(gradient, expected)
     fisher = gross - hazard.squared_means(gradient, multiplier)
     information = fisher if moments.curvature is None else fisher - moments.curvature(residual)

@@ -45,7 +45,7 @@ class _Piece(NamedTuple):
     width: int
     continues: bool
     slots: slice
-    slot_ends: Array  # counted from its first row
+    ends: Array  # of its slots and then of itself, counted from its first row
 
 
 class RiskSets:
@@ -168,7 +168,7 @@ class RiskSets:
         if self.start is not None:
             return self.exposure.spread(values)
         if self.strata is None:
-            return running_totals(values).take(self.slot_ends)
+            return values.cumsum().take(self.slot_ends)
         return self._running(values, backward=False).take(self.slot_ends)
 
     def sum_at_risk_in_blocks(self, matrix: Array, weights: Array) -> Iterator[tuple[slice, Array]]:
@@ -179,19 +179,21 @@ class RiskSets:
         carry = None
         for rows, width, continues, slots, ends in self._pieces:
             if width == rows.stop - rows.start:
-                block = running_totals(matrix[:, rows], weights[rows], carry if continues else None)
+                start = carry if continues else None
+                sums = running_totals(matrix[:, rows], weights[rows], ends, start)
+                carry = sums[:, -1]
+                yield slots, sums[:, :-1]
             else:
                 block = matrix[:, rows] * weights[rows]
                 block = block.reshape(-1, width).cumsum(axis=1).reshape(block.shape)
-            carry = block[:, -1]
-            yield slots, block.take(ends, axis=1, mode="clip")
+                yield slots, block.take(ends[:-1], axis=1)
 
     def sum_follow_up(self, values: Array) -> Array:
         """For each row, the sum of `values` (k,) over the slots at which it is at risk."""
         if self.start is not None:
             return self.exposure.sum(values)
         if self.strata is None:
-            return running_totals(np.concatenate([_ZERO, values[::-1]])).take(self._slots_left)
+            return np.concatenate([_ZERO, values[::-1]]).cumsum().take(self._slots_left)
         by_row = np.zeros(len(self.order))
         by_row[self.slot_ends] = values
         return self._running(by_row, backward=True)
@@ -228,7 +230,7 @@ class RiskSets:
                 for low in range(begin, end, limit):
                     high = min(low + limit, end)
                     slots = slice(*self.slot_ends.searchsorted((low, high)))
-                    ends = self.slot_ends[slots] - low
+                    ends = np.concatenate([self.slot_ends[slots], [high - 1]]) - low
                     yield _Piece(slice(low, high), min(width, high - low), low > begin, slots, ends)
 
 
