@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,8 @@ from ccox.inference.lookahead import name_rows
 from ccox.interface import arguments
 from ccox.model import CensoredCox, ccox
 from ccox.multistate.history import History, read_history
+from ccox.report.labels import Labels
+from ccox.report.lines import labels_for
 from ccox.results import CensoredCoxResults
 
 #: Options that mean the same to a model without cens().
@@ -134,6 +137,20 @@ class Cohort:
         raise CcoxError(
             f"The treatment `{treatment}` is not a term of the formula. Add it. {hint}".strip()
         )
+
+    @property
+    def dropped(self) -> dict[str, str]:
+        """The line of a summary's header that says which rows were left out, if any were."""
+        lines = [f"{len(rows):,}: {reason}" for reason, rows in self.dataset.dropped.items()]
+        return {"Dropped": "\n".join(lines)} if lines else {}
+
+    def words(self, labels: Any, fits: Iterable[CensoredCoxResults | None]) -> Labels:
+        """The `labels` argument, checked against the user's formula and the derived fits."""
+        if isinstance(labels, Labels):
+            return labels
+        outlines = [fit._outline for fit in fits if fit is not None]
+        words = labels_for(labels, outlines, [self.formula])
+        return replace(words, stored={**words.stored, **getattr(self.dataset, "labels", {})})
 
     def name(self, wanted: str) -> str:
         """A name for a new column that hides nothing the formula uses."""
