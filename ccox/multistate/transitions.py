@@ -48,16 +48,20 @@ class Transition:
     note: str = ""
 
 
+def refuse_changing_effects(cohort: Cohort) -> None:
+    if cohort.design.columns.timing is not None:
+        raise CcoxError(
+            "The illness–death model takes no period() or tt() term, since its transitions run on "
+            "different clocks. Remove it; each transition already has effects of its own."
+        )
+
+
 def fit_transitions(
     cohort: Cohort, rows: Array, clock: str, progression_term: bool
 ) -> dict[str, Transition]:
     """Fit to some of the cohort's rows."""
     design, history = cohort.design, cohort.history
-    if design.columns.timing is not None:
-        raise CcoxError(
-            "The illness–death model takes no period() or tt() term, since its transitions run on "
-            "different clocks. Remove it; each transition already has effects of its own."
-        )
+    refuse_changing_effects(cohort)
     onset, stop, died = history.onset[rows], design.stop[rows], design.event[rows]
     ill, left = np.isfinite(onset), np.minimum(onset, stop)
     after = {"event": died[ill], WHEN: onset[ill] * history.unit}

@@ -28,13 +28,13 @@ def facts(cohort: Cohort, model: Forecaster) -> list[tuple[str, str]]:
     return rows + [("Standard errors", fit._cov.description) for fit in fits[:1]]
 
 
+def interval_note(cohort: Cohort) -> list[str]:
+    note = "Progression is dated at the upper end of its interval, the visit at which it was found."
+    return [note] * (cohort.design.bounds.kind == "interval")
+
+
 def design_notes(cohort: Cohort) -> list[str]:
-    notes = []
-    if cohort.design.bounds.kind == "interval":
-        notes.append(
-            "Progression is dated at the upper end of its interval, the visit at which it was "
-            "found."
-        )
+    notes = interval_note(cohort)
     if assumes_too_much(cohort.design):
         notes.append(
             "The intervals of predictions allow for clusters and sampling weights only through "
@@ -64,8 +64,7 @@ def transitions_table(
     header = ["coef", "se", *interval_header(alpha)] if plain else [journal.ratio_header(alpha)]
     rows: list[list[Cell]] = []
     for title, transition in zip(TITLES.values(), model.transitions, strict=True):
-        heading = f"{title} ({transition.events:,} of {transition.patients:,})"
-        rows.append([Heading(heading), *[""] * (len(header) + 1)])
+        rows.append([Heading(title), *[""] * (len(header) + 1)])
         for _, row in _estimates(transition, model, words, alpha).iterrows():
             if only is not None and row["term"] != term_label(only):
                 continue
@@ -75,7 +74,9 @@ def transitions_table(
                 ratio = journal.ratio_cell(row["hr"], row["lower"], row["upper"])
                 cells = [ratio, journal.p_cell(row["pvalue"])]
             rows.append([f"  {row['words']}", *cells])
-    return Table(rows, ["Transition (events of patients)", *header, "p"])
+    one, two, three = (f"{each.events:,} of {each.patients:,}" for each in model.transitions)
+    footnote = f"Progressed: {one}. Died without progression: {two}. Died after it: {three}."
+    return Table(rows, ["Transition", *header, "p"], "", footnote)
 
 
 def where_it_acts(

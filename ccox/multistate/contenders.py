@@ -1,0 +1,148 @@
+"""The models that a prediction study compares, each fitted to some patients to predict others.
+
+A held-out patient reaches a model only as covariates and a `Status` at the landmark.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ccox.core.arrays import Array, combine_codes
+from ccox.errors import CcoxError, CcoxWarning
+from ccox.multistate.cohort import Cohort
+from ccox.multistate.forecast import ALIVE, Status
+from ccox.multistate.illness_death import forecaster
+from ccox.results import CensoredCoxResults
+
+BASELINE = "without-surrogate"
+#: Each model's title in tables and legends.
+MODELS = {
+    BASELINE: "Without the surrogate",
+    "landmark": "Landmark",
+    "illness-death": "Illness–death",
+    "weighted": "Weighted",
+    "auto": "Auto",
+}
+
+
+class Window(NamedTuple):
+    landmark: float
+    horizon: float
+
+
+#: Gives the chance of living to the horizon, for some of the cohort's rows alive at the landmark.
+Predictor = Callable[[Array, Window], Array]
+
+
+@dataclass(frozen=True)
+class Contest:
+    cohort: Cohort
+    windows: Sequence[Window]
+    models: Sequence[str]
+    clock: str
+    folds: Array
+
+    def alive(self, window: Window) -> Array:
+        return self.cohort.history.at(window.landmark, self.cohort.design.stop)[0]
+
+    def run(self, fold: int) -> tuple[Array, dict[tuple[int, str], str], set[str]]:
+        """Survival (windows, models, rows of the fold); why any failed; and which were rough."""
+        held, train = np.flatnonzero(self.folds == fold), np.flatnonzero(self.folds != fold)
+        survival = np.full((len(self.windows), len(self.models), len(held)), np.nan)
+        failures, rough = {}, set[str]()
+        for m, model in enumerate(self.models):
+            predict = None
+            for w, window in enumerate(self.windows):
+                alive = self.alive(window)[held]
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("ignore", CcoxWarning)
+                    warnings.simplefilter("always", ConvergenceWarning)
+                    try:
+                        if alive.any():
+                            predict = predict or self._train(model, train)
+                            survival[w, m, alive] = predict(held[alive], window)
+                    except CcoxError as error:
+                        failures[w, model] = str(error)
+                if np.isnan(survival[w, m, alive]).any():
+                    failures.setdefault((w, model), "It gives no prediction for some patients.")
+                rough |= {model for each in caught if each.category is ConvergenceWarning}
+        return survival, failures, rough
+
+    def _train(self, model: str, train: Array) -> Predictor:
+        if model == "illness-death":
+            return self._illness_death(train)
+        if model in (BASELINE, "landmark"):
+            return partial(self._landmark, train, model == "landmark")
+        return self._censored_covariate(train, model)
+
+    def _status(self, rows: Array, window: Window) -> Status:
+        onset = self.cohort.history.onset[rows]
+        return Status.at(np.isfinite(onset), onset, window.landmark)
+
+    def _landmark(self, train: Array, with_progression: bool, rows: Array, window: Window) -> Array:
+        """Cox's model among those alive at the landmark, followed to the horizon."""
+        cohort, design = self.cohort, self.cohort.design
+        train = train[self.alive(window)[train]]
+        known, new = (
+            {"progression": 1.0 * self._status(r, window).progressed} for r in (train, rows)
+        )
+        right = cohort.side(cohort.ordinary)
+        if with_progression:
+            right = f"{cohort.name('progression')} + {right}"
+        limit = window.horizon * (1 + 1e-9)
+        outcome = {
+            "time": np.minimum(design.stop[train], limit),
+            "event": design.event[train] & (design.stop[train] <= limit),
+        }
+        fit = cohort.fit(train, right, outcome | known)
+        return _survival(fit, cohort.frame(rows, new), window)
+
+    def _illness_death(self, train: Array) -> Predictor:
+        cohort, strata = self.cohort, self.cohort.design.predictors.strata
+        model = forecaster(cohort, train, self.clock, progression_term=True)
+
+        def predict(rows: Array, window: Window) -> Array:
+            codes, horizon = None if strata is None else strata[rows], np.array([window.horizon])
+            status = self._status(rows, window)
+            return model.chances(cohort.table.iloc[rows], codes, status, horizon)[0][ALIVE, :, 0]
+
+        return predict
+
+    def _censored_covariate(self, train: Array, estimator: str) -> Predictor:
+        """The user's own formula. At the landmark, a patient still clear is censored there."""
+        cohort, design = self.cohort, self.cohort.design
+        bounds, intervals = design.bounds, design.bounds.kind == "interval"
+        low, high = cohort.name("surrogate"), cohort.name("surrogate_end")
+        call = f'cens({low}, {high}, type="interval")' if intervals else f"cens({low}, {high})"
+
+        def columns(lower: Array, upper: Array) -> dict[str, Array]:
+            return {"surrogate": lower, "surrogate_end": upper if intervals else upper < np.inf}
+
+        outcome = {"time": design.stop[train], "event": design.event[train]}
+        known = outcome | columns(bounds.lower[train], bounds.upper[train])
+        right = cohort.side(cohort.formula.right.terms, surrogate=call)
+        fit = cohort.fit(train, right, known, estimator=estimator)
+
+        def predict(rows: Array, window: Window) -> Array:
+            ill = self._status(rows, window).progressed
+            lower = np.where(ill, bounds.lower[rows], window.landmark * cohort.history.unit)
+            new = columns(lower, np.where(ill, bounds.upper[rows], np.inf))
+            return _survival(fit, cohort.frame(rows, new), window)
+
+        return predict
+
+
+def _survival(fit: CensoredCoxResults, frame: pd.DataFrame, window: Window) -> Array:
+    """Patients who are alike in all that the fit uses are predicted once."""
+    encoder = fit.model._dataset.encoder
+    names = {name for e in encoder.expressions for name in encoder.memory.columns_of(e)}
+    kinds = combine_codes([pd.factorize(frame[name])[0] for name in sorted(names)], len(frame))
+    distinct = frame.iloc[np.unique(kinds, return_index=True)[1]]
+    table = fit.predict_survival(distinct, [window.horizon], alive_at=window.landmark)
+    return table["survival"].to_numpy()[kinds]
