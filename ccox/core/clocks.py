@@ -118,10 +118,12 @@ class Clocks:
         missed = (gap != 0) & (np.abs(gap) <= self.step(unit))
         if self.on_visits and tied.mean() < 0.05:
             return None
-        if len(np.unique(self.time[tied])) < 3 or missed.sum() >= tied.sum():
-            return None
         rounded = self._rounded_apart(unit).sum() > tied.sum() / 10
-        return None if unit != 1 and rounded else unit
+        if len(np.unique(self.time[tied])) < 3 or (unit != 1 and rounded):
+            return None
+        # In whole years, many truly die a step after progressing; but few progress after dying.
+        coarse = unit == 1 and not rounded and self.late(unit).sum() < tied.sum() / 2
+        return unit if coarse or missed.sum() < tied.sum() else None
 
     @cached_property
     def second_unit(self) -> float | None:
@@ -207,7 +209,7 @@ class Clocks:
 
 def _crowded(gaps: Array, step: float, typical: float) -> bool:
     """Whether gaps of one step are too many, beside both longer gaps and none."""
-    window = max(8 * step, typical / 5)
+    window = max(4 * step, typical / 5)
     near, beyond = ((gaps > 0) & (gaps <= step)).sum(), ((gaps > step) & (gaps <= window)).sum()
     if not near or near < (gaps == 0).sum() / 10:
         return False

@@ -181,7 +181,8 @@ def _cross_validate(contest: Contest, plan: Resampling) -> tuple[Array, list[str
         if model == BASELINE:
             raise CcoxError(
                 f"The model without the surrogate failed {where}, in a fold. A rare level or a "
-                f"small stratum can be absent from the other folds; merge it with another. ({reason})"
+                "small stratum can be absent from the other folds; merge it with another. "
+                f"({reason})"
             )
         survival[w, contest.models.index(model)] = np.nan
         failed.append(

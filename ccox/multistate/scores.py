@@ -41,7 +41,7 @@ class Outcomes:
     def _through_censoring(self, parts: Array) -> Array:
         """Each patient's influence on a sum of weighted `parts`, by way of the weights."""
         beyond = suffix_sums(np.bincount(self._passed, parts, len(self._jumps) + 1))[1:]
-        rate = beyond / self._at_risk
+        rate = beyond / np.maximum(self._at_risk * (1 - self._jumps), 0.5)
         own = np.append(0, rate)[self._passed] * self._lost
         return own - np.append(0, (rate * self._jumps).cumsum())[self._passed]
 
