@@ -33,6 +33,16 @@ def block_width(height: int) -> int:
     return max(BLOCK // max(1, height), 1024)
 
 
+def take_columns(matrix: Array, columns: Array) -> Array:
+    """matrix[:, columns], with contiguous rows, by the quicker way for its layout."""
+    if not matrix.flags.f_contiguous:
+        return matrix.take(columns, axis=1).astype(float, copy=False)
+    result = np.empty((len(matrix), len(columns)))
+    for part in blocks(len(columns), len(matrix), BLOCK // 4):
+        result[:, part] = matrix.T.take(columns[part], axis=0).T
+    return result
+
+
 def gram(matrix: Array, weights: Array) -> Array:
     """Σ_i weights_i x_i x_i' over the columns x_i of `matrix`, without a full-size copy."""
     if matrix.size <= BLOCK:

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ccox.core.arrays import Array, block_width, blocks
+from ccox.core.arrays import Array, take_columns
 from ccox.core.design import Columns, Predictors
 from ccox.covariate.expectation import Tilted
 from ccox.likelihood.partial import Moments
@@ -53,10 +53,7 @@ class RelativeRisk:
             place[rows] = np.arange(len(rows))
         self.averaged = place[averaged]
 
-        self._gradient = np.empty((len(predictors.matrix), len(rows)))
-        by_patient = np.ascontiguousarray(predictors.matrix.T)
-        for part in blocks(len(rows), 1, block_width(len(predictors.matrix)) // 4):
-            self._gradient[:, part] = by_patient.take(rows[part], axis=0, mode="clip").T
+        self._gradient = take_columns(predictors.matrix, rows)
         self._varying_cells = (self.varying[:, None] * len(rows) + self.averaged).ravel()
         self.loadings = self._varying_part()
         if len(self.varying):

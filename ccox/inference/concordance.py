@@ -3,7 +3,17 @@
 import numpy as np
 
 from ccox.core.arrays import Array, run_starts, sort_with_order, stable_order
+from ccox.estimators.base import Problem
+from ccox.estimators.partial_problem import PartialProblem
 from ccox.likelihood.risksets import RiskSets
+
+
+def fitted_concordance(problem: Problem, params: Array) -> float:
+    """The concordance among a problem's own rows."""
+    if isinstance(problem, PartialProblem):
+        return concordance(problem.sets, problem.state(params)[1].log_risk)
+    log_risk = problem.log_risk(params, problem.design.predictors)
+    return concordance(problem.sets, log_risk[problem.rows])
 
 
 def concordance(sets: RiskSets, log_risk: Array) -> float:
@@ -68,7 +78,7 @@ def _rising_pairs(ranks: Array, first: Array | None, second: Array) -> float:
     """
     bits = max(1, (len(ranks) - 1).bit_length())
     padding, place = (1 << bits) - len(ranks), np.arange(1 << (bits - 1))
-    ranks = np.append(ranks, len(ranks) + np.arange(padding)).astype(np.int32)
+    ranks = np.append(ranks, len(ranks) + np.arange(padding))
     second = np.append(second, np.zeros(padding))
     first = None if first is None else np.append(first, np.zeros(padding))
     total, running = 0.0, np.zeros(len(place) + 1)
@@ -82,6 +92,6 @@ def _rising_pairs(ranks: Array, first: Array | None, second: Array) -> float:
         else:
             np.cumsum(first.take(low), out=running[1:])
             passed = running.take(low_before) - running.take(group_start)
-        total += second.take(high).dot(passed)
+        total += second.take(high, mode="clip").dot(passed.astype(float, copy=False))
         ranks = np.concatenate([low, high])
     return total

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize_scalar
-from scipy.special import logsumexp
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ccox import CensoredCox, ccox
@@ -97,7 +96,7 @@ def test_a_value_that_decides_the_coefficient_is_named():
 
     def loss(beta):
         eta = beta * data.x.to_numpy()
-        return sum(logsumexp(eta[i:]) for i in range(200)) - eta.sum()
+        return np.logaddexp.accumulate(eta[::-1]).sum() - eta.sum()
 
     close(fit.params, minimize_scalar(loss, (0, 1e-4), tol=1e-10).x, 1e-5)
     [note] = wild_notes(fit._fit)
