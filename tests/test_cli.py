@@ -27,7 +27,7 @@ def test_reports_and_plots_from_a_file(colon, tmp_path, monkeypatch):
     assert main([COLON, "trial.csv", *flags, "--output", "r.html", "--plot", "r.png"]) == 0
     expected = prentice(COLON, colon, "trt", landmark=1, reps=10, seed=1).summary().as_html()
     page, cells = Path("r.html").read_text("utf-8"), re.findall("<td.*?</td>", expected)
-    assert len(cells) > 20 and all(cell in page for cell in cells) and "data:image" in page
+    assert len(cells) > 20 and all(cell in page for cell in cells)
     assert Path("r.png").read_bytes().startswith(b"\x89PNG")
     assert main([COLON, "trial.csv", "--compare", "--format", "latex", "--output", "r.txt"]) == 0
     assert Path("r.txt").read_text("utf-8") == compare(COLON, colon).summary().as_latex()

@@ -165,7 +165,8 @@ def _are_units(row: Sequence[Any], below: Sequence[Sequence[Any]], sure: bool = 
         return row[k] not in cells and 2 * sum(map(_is_value, cells)) > len(cells)
 
     over = set(filter(is_over_values, range(len(row))))
-    describes = over <= words.keys() and len({words[k] for k in over}) == len(over) > 1
+    named = over if 0 in words else over - {0}  # row numbers have no description
+    describes = named <= words.keys() and len({words[k] for k in named}) == len(named) > 1
     return bool(over & units) or (bool(over & dashes) and dashes == words.keys()) or describes
 
 
