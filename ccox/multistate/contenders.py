@@ -5,7 +5,7 @@ A held-out patient reaches a model only as covariates and a `Status` at the land
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -105,7 +105,7 @@ class Contest:
 
     def _illness_death(self, train: Array) -> Predictor:
         cohort, strata = self.cohort, self.cohort.design.predictors.strata
-        model = forecaster(cohort, train, self.clock, progression_term=True)
+        model = replace(forecaster(cohort, train, self.clock, True), is_exact=False)
 
         def predict(rows: Array, window: Window) -> Array:
             codes, horizon = None if strata is None else strata[rows], np.array([window.horizon])

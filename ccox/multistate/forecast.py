@@ -11,11 +11,13 @@ import pandas as pd
 from ccox.core.arrays import Array, blocks, combine_codes, split_by
 from ccox.core.design import Columns
 from ccox.likelihood.risksets import TIME_TOLERANCE
-from ccox.multistate.occupancy import Baseline, Course, Covariates, Stratum, baselines
+from ccox.multistate.baselines import Baseline, baselines
+from ccox.multistate.occupancy import Course, Covariates, Stratum
 from ccox.multistate.transitions import Transition
 
 #: The quantities of a forecast, in order.
 ALIVE, CLEAR, ILL = range(3)
+_MOST_JUMPS = 1000
 
 
 class Status(NamedTuple):
@@ -38,6 +40,11 @@ class Status(NamedTuple):
         known = time <= alive_at * (1 + 1e-9)
         return cls(progressed & known, np.minimum(time, alive_at), alive_at)
 
+    @classmethod
+    def at_entry(cls, patients: int, scale: float) -> "Status":
+        """Clear before time zero, so that events at time zero are still to come."""
+        return cls(np.zeros(patients, bool), *np.full((2, patients), -scale))
+
     def take(self, rows: Array) -> "Status":
         return Status(*(part[rows] for part in self))
 
@@ -51,6 +58,8 @@ class Forecaster:
     unit : the surrogate's units to one of the outcome's
     when : the name of the third transition's column for the time of progression
     scale : a typical outcome time
+    is_exact : if not, a baseline has at most 1,000 jumps, which moves a chance by about 0.001,
+        and keeps the cost of a patient from growing with the data
     """
 
     transitions: tuple[Transition, ...]
@@ -58,10 +67,14 @@ class Forecaster:
     unit: float
     when: str
     scale: float
+    is_exact: bool = True
 
     @cached_property
     def _baselines(self) -> list[dict[int, Baseline]]:
-        return [baselines(transition) for transition in self.transitions]
+        exact = [baselines(transition) for transition in self.transitions]
+        if self.is_exact:
+            return exact
+        return [{code: base.thinned(_MOST_JUMPS) for code, base in own.items()} for own in exact]
 
     def _stratum(self, code: int, patients: list[Covariates]) -> Stratum:
         one, two, three = (

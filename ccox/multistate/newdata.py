@@ -74,8 +74,8 @@ def forecast(
             )
         time = clocks.value / model.unit
         status = Status.at(clocks.seen, time, time if since is None else since[rows])
-        if at_entry:  # before time zero, so that events at time zero are still to come
-            status = Status(np.zeros(len(rows), bool), *np.full((2, len(rows)), -model.scale))
+        if at_entry:
+            status = Status.at_entry(len(rows), model.scale)
         codes = np.zeros(len(rows), np.intp) if new.strata is None else new.strata
         result[:, :, rows] = model.chances(complete.iloc[rows], codes, status, times, errors)
         unlike = rows[status.progressed & ~np.isin(codes, model.transitions[2].strata)]

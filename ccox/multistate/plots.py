@@ -1,5 +1,6 @@
 """The stacked plot of states."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ def states_plot(
     ax: Any,
 ) -> Any:
     groups = _groups(cohort, by if by is not None else _arm(cohort, treatment), words)
+    model = replace(model, is_exact=False)
     axes = panels(ax, len(groups), (3.0 if len(groups) > 2 else 4.2, 3.6))
     for panel, (title, rows) in zip(axes, groups, strict=True):
         times = np.linspace(0, cohort.design.stop[rows].max(), 121)
@@ -51,7 +53,7 @@ def states_plot(
 
 def _mean_chances(cohort: Cohort, model: Forecaster, rows: Array, times: Array) -> Array:
     strata, weights = cohort.design.predictors.strata, cohort.design.weights
-    at_entry = Status(np.zeros(len(rows), bool), *np.full((2, len(rows)), -model.scale))
+    at_entry = Status.at_entry(len(rows), model.scale)
     chances = model.chances(
         cohort.table.iloc[rows], None if strata is None else strata[rows], at_entry, times
     )[0]

@@ -1,5 +1,6 @@
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from ccox import CcoxError, CcoxWarning, illness_death, kaplan_meier
+from ccox.multistate.forecast import Status
 from tests.support import COLON, FIXTURES, close, same_fit
 
 R = json.loads((FIXTURES / "multistate.json").read_text())
@@ -179,6 +181,22 @@ def test_altering_the_future_changes_no_prediction(model, colon, landmark, seed)
     chances = table[STATES].to_numpy().reshape(60, 3, 3)
     close(chances.sum(axis=2), np.ones((60, 3)))
     assert (np.diff(chances[..., 2]) >= 0).all() and np.abs(chances[:, 0, 2]).max() < 1e-12
+
+
+def test_joining_jumps_for_speed_barely_moves_a_chance():
+    rng = np.random.default_rng(0)
+    progress, death = rng.exponential(1, 8000), rng.exponential(3, 8000)
+    death = np.where(progress < death, progress + rng.exponential(1, 8000), death)
+    data = pd.DataFrame(
+        {"os": death, "pfs": np.minimum(progress, death), "trt": np.arange(8000) % 2}
+    )
+    exact = illness_death(COLON, data.assign(os_event=1, pfs_event=1))._model
+    status = Status.at(np.array([True, False]), np.array([0.5, 1]), 1)
+    chances = [
+        each.chances(data.iloc[:2], None, status, np.linspace(1, 5, 9))[0]
+        for each in (exact, replace(exact, is_exact=False))
+    ]
+    assert 0 < np.abs(chances[0] - chances[1]).max() < 0.002
 
 
 def test_each_patient_can_have_a_time_of_prediction(model):
