@@ -109,9 +109,10 @@ class _Reader:
             text = text.replace(f"`{name}`", f" {word} ")
         # A name spelt exactly wins over another that differs from it only in spacing.
         for _, alike in groupby(self._spelt.items(), lambda item: len(_tokens(item[1]))):
-            for spell, (word, name) in product((re.escape, _loosely), alike):
+            for loose, (word, name) in product((False, True), alike):
+                pattern = _loosely(name) if loose else re.escape(name)
                 if not name.replace(".", "", 1).isdigit():
-                    text = re.sub(rf"(?<![\w.]){spell(name)}(?![\w.(\[])", f" {word} ", text)
+                    text = re.sub(rf"(?<![\w.]){pattern}(?![\w.(\[])", f" {word} ", text)
         for part in re.findall(r"(?<![\w.])[^\W\d][\w.]*(?:\(.*?\)|\[.*?\])*", text):
             if part not in self._spelt:
                 raise CcoxError(f"There is no coefficient `{part}`. {suggest(part, self.names)}")

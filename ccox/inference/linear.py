@@ -17,7 +17,7 @@ def standard_errors(gradient: Array, cov: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", cov @ gradient, gradient).clip(0))
 
 
-def fitted_gradient(fit: Fitted) -> Array:
+def _fitted_gradient(fit: Fitted) -> Array:
     """(p, n) the design of the rows in the likelihood, in the data's order."""
     predictors = fit.dataset.design.predictors
     if len(fit.used) < len(predictors):
@@ -29,7 +29,7 @@ def _origin(fit: Fitted, new: Predictors, reference: str) -> Array:
     """(p, 1) or (p, m): the design row from which each patient is measured."""
     if reference == "zero":
         return np.zeros((len(fit.params), 1))
-    design, gradient = fit.dataset.design, fitted_gradient(fit)
+    design, gradient = fit.dataset.design, _fitted_gradient(fit)
     weights = np.ones(len(fit.used)) if design.weights is None else design.weights[fit.used]
     if reference == "strata" and design.predictors.strata is not None:
         strata, size = design.predictors.strata[fit.used], design.predictors.strata.max() + 1

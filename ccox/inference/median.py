@@ -14,8 +14,10 @@ import numpy as np
 import pandas as pd
 
 from ccox.core.arrays import Array
+from ccox.core.design import Predictors
+from ccox.estimators.timed.problem import OverTime
 from ccox.inference.fitted import Fitted
-from ccox.inference.linear import fitted_gradient, standard_errors
+from ccox.inference.linear import standard_errors
 from ccox.inference.patients import Patients
 from ccox.inference.prediction import Curves, critical_value
 
@@ -33,7 +35,9 @@ def median(fit: Fitted, new: Patients, alpha: float, since: Array) -> pd.DataFra
     if new.predictors is not None:
         curves, rows = Curves(fit, new, since), np.arange(len(since))
         few = len(rows) * curves.line.steps.max() <= _SCAN_POINTS
-        steps = _scan(curves, rows, z) if few else _search(fit, new, curves, z)
+        timing = fit.dataset.design.columns.timing
+        unbounded = timing is not None and (timing.source >= 0).any()  # tt() may do anything
+        steps = _scan(curves, rows, z) if few or unbounded else _search(fit, new, curves, z)
         result = curves.line.times(rows, steps)
     table = pd.DataFrame(new.scatter(result), new.index, ["median", "lower", "upper"])
     if new.strata is not None:
@@ -90,10 +94,19 @@ def _search(fit: Fitted, new: Patients, curves: Curves, z: float) -> Array:
 def _kappa(fit: Fitted, new: Patients) -> Array:
     """A bound on κ for each row: a risk set's mean lies among the fitted rows' own values."""
     assert new.predictors is not None
-    fitted = fitted_gradient(fit)
-    centre = fitted.mean(axis=1, keepdims=True)
-    own = fit.problem.log_risk_gradient(fit.params, new.predictors)
-    return standard_errors(own - centre, fit.cov) + standard_errors(fitted - centre, fit.cov).max()
+    problem, own = fit.problem, fit.dataset.design.predictors.take(fit.used)
+
+    def by_period(rows: Predictors) -> list[Array]:
+        if isinstance(problem, OverTime):
+            return problem.period_gradients(fit.params, rows)
+        return [problem.log_risk_gradient(fit.params, rows)]
+
+    kappa = np.zeros(len(new.positions))
+    for fitted, patient in zip(by_period(own), by_period(new.predictors), strict=True):
+        centre = fitted.mean(axis=1, keepdims=True)
+        farthest = standard_errors(fitted - centre, fit.cov).max()
+        kappa = np.maximum(kappa, standard_errors(patient - centre, fit.cov) + farthest)
+    return kappa
 
 
 def _bracket(curves: Curves, rows: Array, high: Array, z: float) -> Array:
@@ -102,8 +115,9 @@ def _bracket(curves: Curves, rows: Array, high: Array, z: float) -> Array:
     The secant through the last two steps tried picks the next, since a hazard is nearly smooth.
     Bisection takes over if that is slow.
     """
-    result, place, low = high.copy(), np.arange(len(rows)), curves.since[rows]
-    before, value = low, np.zeros(len(rows))
+    place: Array = np.arange(len(rows))
+    value: Array = np.zeros(len(rows))
+    result, low, before = high.copy(), curves.since[rows], curves.since[rows]
     guess = (high if z else (low + high) / 2).astype(float)
     for attempt in count():
         result[place], wide = high, np.flatnonzero(high - low > 1)

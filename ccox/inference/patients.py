@@ -57,6 +57,7 @@ def patients(
     that names none gets all.
     """
     predictors: Predictors | None
+    lost: dict[str, Array]
     names, problem, encoder, strata = None, fit.problem, fit.dataset.encoder, strata or curves
     if frame is None:
         predictors, index = fit.dataset.design.predictors.take(fit.used), fit.labels(fit.used)

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ccox.errors import CcoxError
+from ccox.estimators.timed.problem import OverTime
 from ccox.inference import hypotheses, nesting
+from ccox.inference.changing import concordance_over_time
 from ccox.inference.concordance import concordance
 from ccox.inference.fitted import Fitted
 from ccox.inference.residuals import residuals
@@ -30,6 +32,8 @@ class Checks:
     def concordance(self) -> float:
         """Harrell's C of the linear predictor, among the fit's own rows."""
         problem = self._fit.problem
+        if isinstance(problem, OverTime):
+            return concordance_over_time(problem.risks(self._fit.params))
         log_risk = problem.log_risk(self._fit.params, problem.design.predictors)
         return concordance(problem.sets, log_risk[problem.rows])
 

@@ -47,14 +47,17 @@ class StatsmodelsModel(GenericLikelihoodModel):
 
     @property
     def exog(self) -> Array | None:
-        """The design of the rows in the likelihood; NaN where it depends on a censored value."""
+        """The design of the fitted rows; NaN where it depends on a censored value or on time."""
         if self._data is None:
             return None
         design = self._data.design.take(np.sort(self._problem.rows))
         bounds = design.predictors.bounds
-        return design.matrix_at(
+        matrix = design.matrix_at(
             None if bounds is None else np.where(bounds.exact, bounds.lower, np.nan)
-        ).T
+        )
+        if design.columns.timing is not None:
+            matrix[design.columns.timing.varies] = np.nan
+        return matrix.T
 
     def _vector(self, params: Any) -> Array:
         if isinstance(params, pd.Series) and set(params.index) == set(self.exog_names):

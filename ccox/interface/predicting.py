@@ -126,11 +126,13 @@ class Predicting:
         self, design: Any, which: str, reference: str | None
     ) -> tuple[Patients, Array, Array]:
         fit, names = self._fit, self.model.exog_names
-        has_offset = fit.dataset.design.predictors.offset is not None
-        if which not in ("linear", "risk") or reference not in (None, "zero") or has_offset:
+        whole = fit.dataset.design
+        partial = whole.predictors.offset is not None or whole.columns.timing is not None
+        if which not in ("linear", "risk") or reference not in (None, "zero") or partial:
             raise NotApplicableError(
                 "transform=False does not apply here: a design matrix gives only the uncentred "
-                "linear predictor or risk of a model with no offset. Pass the table itself."
+                "linear predictor or risk of a model with no offset, period() or tt(). Pass the "
+                "table itself."
             )
         if isinstance(design, pd.DataFrame) and set(design.columns) == set(names):
             design = design[names]

@@ -1,5 +1,6 @@
 """Fit a model again, with some of what was asked for changed."""
 
+import re
 from collections import ChainMap
 from dataclasses import replace
 from typing import Any
@@ -36,18 +37,26 @@ def refit(
         if value is not None
     }
     # The old terms keep their meaning, and new ones may use the caller's variables.
-    given = [] if (context := changes.get("context")) is None else [arguments.variables(context)]
+    context = changes.get("context")
+    given: Any = {} if context is None else arguments.variables(context)
+    callers: Any = arguments.variables(None) if context is None else {}
     kept = {k: v for k, v in memory.constants.items() if not isinstance(v, Unavailable)}
-    layers: list[Any] = [*given, call.vectors, kept, call.context or {}]
-    new = type(model).from_formula(
+    text, tt = (
         model.formula if formula is None else updated(model.formula, formula),
+        kept.pop("tt", None),
+    )
+    if "tt" in options and "tt" not in changes:
+        # It may have been supplied on loading, and its term may have gone.
+        options["tt"] = (tt or options["tt"]) if re.search(r"\btt\s*\(", text) else None
+    new = type(model).from_formula(
+        text,
         call.table if data is None else data,
-        context=ChainMap(*layers, *([] if given else [arguments.variables(None)])),
+        context=ChainMap(given, call.vectors, kept, call.context or {}, callers),
         **arguments.pick(options, of_model),
     )
     new._call = replace(
         new._call,
-        context=ChainMap(*given, call.context or {}),
+        context=ChainMap(given, call.context or {}),
         vectors={**call.vectors, **new._call.vectors},
         **({"exog": call.exog, "special": call.special} if formula is None else {}),
     )

@@ -265,3 +265,27 @@ def test_subjects_keep_their_labels():
 def test_bad_requests(call, message):
     with pytest.raises(CcoxError, match=message):
         call()
+
+
+@pytest.mark.parametrize("right", ["cens(z, seen):period(0.7) + x", "arm + x + tt(x)"])
+def test_effects_that_change_with_time(right):
+    tt = {"tt": lambda x, t: x * np.log(t)} if "tt" in right else {}
+    fit = ccox(f"Surv(y, d) ~ {right}", DATA, **tt)
+    own = fit.predict(which="expected")
+    close(own + fit.residuals(), DATA.d[own.index])
+    close(fit.predict(EARLY, "expected"), own[EARLY.index])
+    assert_search_is_exact(fit, EARLY, alive_at=EARLY.y / 2)
+    assert 0.5 < fit.concordance < 1 and np.isnan(fit.exog).all(axis=0).any()
+    for options in ({}, {"which": "terms"}, {"se": True}):
+        with pytest.raises(CcoxError, match="changes with time"):
+            fit.predict(EARLY, **options)
+    last = right.rpartition(" ")[2]
+    loaded = pickle.loads(pickle.dumps(fit))
+    close(loaded.update(f"- {last}", DATA).llf, fit.drop1().loc[last, "loglik"])
+    same_fit(loaded.update(data=DATA), fit)
+
+
+def test_keywords_and_update_with_a_dot_for_all_columns():
+    data = DATA[["y", "d", "x", "arm", "site", "z"]]
+    fit = ccox("Surv(y, d) ~ .", data, strata="site", cluster="z").update("- arm")
+    same_fit(fit, ccox("Surv(y, d) ~ x + strata(site) + cluster(z)", data))
