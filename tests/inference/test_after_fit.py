@@ -286,6 +286,6 @@ def test_effects_that_change_with_time(right):
 
 
 def test_keywords_and_update_with_a_dot_for_all_columns():
-    data = DATA[["y", "d", "x", "arm", "site", "z"]]
-    fit = ccox("Surv(y, d) ~ .", data, strata="site", cluster="z").update("- arm")
-    same_fit(fit, ccox("Surv(y, d) ~ x + strata(site) + cluster(z)", data))
+    data = DATA[["y", "d", "x", "arm", "site"]]
+    fit = ccox("Surv(y, d) ~ .", data, strata="site", cluster=DATA.z).update("- arm")
+    same_fit(fit, ccox("Surv(y, d) ~ x + strata(site) + cluster(z)", DATA))
