@@ -13,24 +13,60 @@ from functools import cache
 import numpy as np
 from scipy import optimize, special, stats
 
-from ccox.association.reml import Likelihood
+from ccox.association.reml import Likelihood, Profiled
 from ccox.core.arrays import Array
 
-#: Points in the passes that find where the weight lies, and in the last, which is kept.
-_PASSES = (9, 9, 9, 9, 12)
+#: Powers of two: the points in each pass that looks for the weight, and in the last, which is kept.
+_SCOUTS, _POINTS = 9, 13
+_DEGREES = 4
 
 
 @cache
-def _cube(power: int) -> Array:
-    """(3, 2^power) evenly spread points. They are fixed, so that results repeat without a seed."""
-    return stats.qmc.Sobol(3, scramble=False).random_base2(power).T + 0.5 ** (power + 1)
+def _student(power: int) -> tuple[Array, Array]:
+    """(3, 2^power) evenly spread points of Student's t, and their log density less a constant.
+
+    They are fixed, so that results repeat without a seed.
+    """
+    cube = stats.qmc.Sobol(3, scramble=False).random_base2(power).T + 0.5 ** (power + 1)
+    points = special.stdtrit(_DEGREES, cube)
+    return points, -(_DEGREES + 1) / 2 * np.log(_DEGREES + points**2).sum(axis=0)
 
 
-def _positive_logistic(shares: Array, centre: Array, width: Array) -> tuple[Array, Array]:
-    """Quantiles of logistic distributions cut off at zero, and log densities less a constant."""
-    below = special.expit(-centre / width)
-    shares = below + (1 - below) * shares
-    return centre + width * special.logit(shares), np.log(shares * (1 - shares))
+@np.errstate(all="ignore")
+def _weigh(
+    likelihood: Likelihood, centre: Array, cov: Array, power: int
+) -> tuple[Array, Array, Array, Profiled]:
+    """Points (log σ₁, log σ₂, atanh ρ) about `centre`, their log weights, and D's factors."""
+    standard, log_density = _student(power)
+    points = centre[:, None] + np.linalg.cholesky(cov) @ standard
+    l11, sd = np.exp(points[:2])
+    l21, l22 = sd * np.tanh(points[2]), sd / np.cosh(points[2])
+    profiled, noise = likelihood.profile(l11, l21, l22), likelihood.noise
+    # The prior, with the Jacobian of these coordinates.
+    prior = l11 * sd * l22 / np.sqrt((l11**2 + noise[0] ** 2) * (l22**2 + noise[1] ** 2))
+    log_weights = profiled.loglik + np.log(prior) - log_density
+    # Far out in the tails there is no weight, and the likelihood is lost in rounding.
+    log_weights[~np.isfinite(log_weights) | (np.abs(points).max(axis=0) > 12)] = -np.inf
+    return points, log_weights, np.array([l11, l21, l22]), profiled
+
+
+def _locate(likelihood: Likelihood) -> tuple[Array, Array]:
+    """Where the weight lies, by matching its moments until enough of the points count."""
+    spread = np.cov(likelihood.values) + np.diag(likelihood.noise**2)
+    sd = np.sqrt(spread.diagonal())
+    centre, cov = np.append(np.log(sd), np.arctanh(spread[0, 1] / sd.prod())), np.eye(3) / 4
+    settled = 0
+    for _ in range(20):
+        points, log_weights, *_ = _weigh(likelihood, centre, cov, _SCOUTS)
+        for flattening in 0.4 ** np.arange(12):
+            weights = special.softmax(flattening * log_weights)
+            if weights @ weights < 1 / 30:
+                break
+        centre, cov = points @ weights, np.cov(points, aweights=weights)
+        settled += flattening == 1
+        if settled == 3:
+            break
+    return centre, cov
 
 
 class Predictive:
@@ -39,28 +75,10 @@ class Predictive:
     @np.errstate(all="ignore")
     def __init__(self, likelihood: Likelihood) -> None:
         self._centre, self._scale = likelihood.centre, likelihood.scale
-        noise, (x, y) = likelihood.noise[:, None], likelihood.values
-        # The prior is flat in asinh(l/s). Points are placed there, and l₂₁ about a line in l₁₁.
-        line = np.array([0, x @ y / (x @ x)])
-        centre = np.arcsinh(np.array([[x.std()], [(y - line[1] * x).std()]]) / noise)
-        width, reach = np.full((2, 1), 0.5), 1.0
-        for power in _PASSES:
-            cube = _cube(power)
-            logs, log_density = _positive_logistic(cube[:2], centre, width)
-            (l11, l22), unit = noise * np.sinh(logs), noise[1] * np.cosh(logs[1])
-            student = (2 * cube[2] - 1) / np.sqrt(2 * cube[2] * (1 - cube[2]))  # t, 2 degrees
-            l21 = line[0] + line[1] * l11 + reach * unit * student
-            profiled = likelihood.profile(l11, l21, l22)
-            log_weights = profiled.loglik - log_density.sum(axis=0)
-            log_weights += np.log(unit) + 1.5 * np.log(2 + student**2)
-            log_weights[~np.isfinite(log_weights)] = -np.inf
-            weights = _tempered(log_weights)
-            centre = logs @ weights[:, None]
-            width = 0.8 * np.sqrt((logs - centre) ** 2 @ weights[:, None])
-            terms, root = np.array([1 / unit, l11 / unit]), np.sqrt(weights)
-            line = np.linalg.lstsq((terms * root).T, l21 / unit * root, rcond=None)[0]
-            reach = 1.2 * math.sqrt(weights @ (l21 / unit - line @ terms) ** 2)
-        kept = log_weights > -np.inf
+        _, log_weights, (l11, l21, l22), profiled = _weigh(
+            likelihood, *_locate(likelihood), _POINTS
+        )
+        kept = log_weights > log_weights.max() - 30
         self._log_weights, self._mean = log_weights[kept], profiled.mean[:, kept]
         self._cov = (np.array([l11**2, l11 * l21, l21**2 + l22**2]) + profiled.spread)[:, kept]
 
@@ -104,12 +122,3 @@ class Predictive:
             optimize.brentq(surplus, middle - reach, middle + reach, (share,), xtol=1e-8)
             for share, reach in zip(shares, reaches, strict=True)
         ]
-
-
-def _tempered(log_weights: Array) -> Array:
-    """Weights, flattened until enough points count to place the next pass."""
-    for power in (1, 0.5, 0.2, 0.05, 0.01):
-        weights = special.softmax(power * log_weights)
-        if weights @ weights < 1 / 20:
-            break
-    return weights

@@ -31,18 +31,19 @@ class Columns:
     """A table's columns as checked numbers, with messages that name the trials at fault."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self._frame = frame.rename(columns=lambda name: str(name).strip().lower())
+        self._frame = frame
+        self._headings = [str(name).strip().lower() for name in frame.columns]
         self.names = self._column("trial").tolist() if "trial" in self else frame.index.tolist()
         self._noun = "trial" if "trial" in self else "row"
         self.doubts: list[str] = []
 
     def __contains__(self, name: str) -> bool:
-        return name in self._frame.columns
+        return name in self._headings
 
     def _column(self, name: str) -> pd.Series:
-        if (self._frame.columns == name).sum() > 1:
+        if self._headings.count(name) > 1:
             raise CcoxError(f"The table has several columns named `{name}`. Keep one.")
-        return self._frame[name]
+        return self._frame.iloc[:, self._headings.index(name)]
 
     def at(self, where: Array) -> str:
         return listing((f"{self._noun} {self.names[k]!r}" for k in np.flatnonzero(where)), 12)
