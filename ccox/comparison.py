@@ -28,7 +28,7 @@ from ccox.report.document import (
 )
 from ccox.report.fits import interval_header, notes_block, ratio_cells
 from ccox.report.forest import grouped_forest
-from ccox.report.labels import Labels
+from ccox.report.labels import Labels, Words
 from ccox.report.lines import coefficient_words
 from ccox.report.several import columns_report, pooled_methods, pooled_notes
 from ccox.report.summary import Report, Summarised
@@ -79,7 +79,7 @@ class Comparison(Summarised):
         said = partial(pooled_methods, self.fits, words, self._alpha)
         return Report("Estimators side by side", blocks, methods=said)
 
-    def plot(self, ax: Any = None, *, labels: Mapping[str, Any] | None = None) -> Any:
+    def plot(self, ax: Any = None, *, labels: Words = None) -> Any:
         """A forest plot with a line for each estimator under each term. Returns the axes."""
         parts = self._by_term(self._first._labels(labels))
         return grouped_forest(parts, list(self.table.index.unique("estimator")), self._alpha, ax)

@@ -106,7 +106,7 @@ def kaplan_meier(
         rows.units is not None,
         _facts(dataset),
         rows_sentence(len(design), int(design.event.sum()), patients),
-        dict(getattr(dataset, "labels", {})),
+        dict(dataset.labels),
         notes,
     )
 

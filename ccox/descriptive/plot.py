@@ -43,7 +43,8 @@ def curves_plot(
     start, end = min(c.origin for c in curves), max(c.times[-1] for c in curves)
     if ticks is None:
         end = max(end, start + 1 * (end == start))
-        ticks = MaxNLocator(10 if end < 1000 else 7, steps=[1, 2, 5, 10]).tick_values(start, end)
+        locator = MaxNLocator(10 if end < 1000 else 7, steps=[1, 2, 5, 10])
+        ticks = np.array(locator.tick_values(start, end))
         ticks = ticks[(ticks >= start) & (ticks <= end)]
         if not len(ticks) or ticks[0] - start > (end - start) / 12:
             ticks = np.append(start, ticks)

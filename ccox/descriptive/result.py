@@ -20,7 +20,7 @@ from ccox.report.document import (
     Figure,
 )
 from ccox.report.fits import notes_block
-from ccox.report.labels import Labels
+from ccox.report.labels import Labels, Words
 from ccox.report.summary import Report, Summarised
 
 
@@ -89,7 +89,8 @@ class KaplanMeier(Summarised):
         0      0      324      0.53   0.49   0.57
         1      1      187      0.63   0.58   0.69
         """
-        chosen, parts, past = None if times is None else as_times(times, "times"), [], []
+        chosen, past = None if times is None else as_times(times, "times"), []
+        parts: list[dict[str, Any]] = []
         for name, (_, _, curve) in zip(self._index, self._groups, strict=True):
             when = curve.times[curve.events > 0] if chosen is None else chosen
             parts.append({"group": [name] * len(when), "time": when, **curve.at(when)})
@@ -119,7 +120,7 @@ class KaplanMeier(Summarised):
         self,
         ax: Any = None,
         *,
-        labels: Mapping[str, Any] | None = None,
+        labels: Words = None,
         times: Any = None,
         bands: bool = True,
         marks: bool = True,

@@ -1,5 +1,6 @@
 """Plots over time: predicted survival, and Schoenfeld residuals."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,23 +10,28 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 from ccox.core.arrays import Array
-from ccox.errors import CcoxError, suggest
+from ccox.errors import CcoxError, CcoxWarning, listing, suggest
 from ccox.formula.encoder import Encoder
 from ccox.formula.reading.expression import quote
 from ccox.inference.fitted import Fitted
-from ccox.inference.hypotheses import time_scale
+from ccox.inference.hypotheses import proportional_hazards, time_scale
 from ccox.inference.residuals import scaled_schoenfeld
+from ccox.inference.variance import assumes_too_much
 from ccox.report.document import percent
+from ccox.report.journal import p_words
 from ccox.report.labels import Labels
 from ccox.report.style import GREY, colour, literal, one_or_all, panels, series
+
+_MOST_CURVES = 12
 
 
 def patient_labels(
     frame: pd.DataFrame, encoder: Encoder, labels: Sequence[str] | None, words: Labels
 ) -> list[str]:
-    if not 0 < len(frame) <= 12:
+    if not 0 < len(frame) <= _MOST_CURVES:
         raise CcoxError(
-            f"A plot can show 1 to 12 curves, and newdata has {len(frame):,} rows. Choose a few."
+            f"A plot can show 1 to {_MOST_CURVES} curves, and newdata has {len(frame):,} rows. "
+            "Choose a few."
         )
     if labels is not None and (isinstance(labels, str) or len(labels) != len(frame)):
         raise CcoxError(
@@ -36,12 +42,33 @@ def patient_labels(
     used = [name for name in encoder.memory.columns if name in frame]
     shown = frame[[name for name in used if frame[name].nunique(dropna=False) > 1] or used]
     return [
-        ", ".join(setting(name, x, words) for name, x in row.items()) or "all"
+        ", ".join(_setting(name, x, words) for name, x in row.items()) or "all"
         for _, row in shown.astype(object).iterrows()
     ]
 
 
-def setting(column: str, value: Any, words: Labels) -> str:
+def in_each_stratum(
+    names: Sequence[str], strata: Sequence[str], encoder: Encoder, words: Labels
+) -> list[str]:
+    """The curves' names, when new data gave no stratum and so has a curve in each."""
+    grouping, texts = encoder.strata, [e.text for e in encoder.formula.right.strata]
+    assert grouping is not None
+    if len(names) * len(strata) > _MOST_CURVES:
+        raise CcoxError(
+            f"A plot can show {_MOST_CURVES} curves, and newdata has one for each row in each of "
+            f"{len(strata)} strata. Add {listing(grouping.labels)} to it, to choose some."
+        )
+    worded = {
+        grouping.name(places): ", ".join(
+            f"{words.factor(text)} = {words.level(text, levels[place])}"
+            for text, levels, place in zip(texts, grouping.levels, places, strict=True)
+        )
+        for places in grouping.combinations.T.tolist()
+    }
+    return [f"{name}, {worded[x]}".removeprefix("all, ") for name in names for x in strata]
+
+
+def _setting(column: str, value: Any, words: Labels) -> str:
     """Such as "age = 60"."""
     is_number = isinstance(value, float) and not words.names_levels(quote(column), [value])
     shown = f"{value:.4g}" if is_number else words.level(quote(column), value)
@@ -96,7 +123,8 @@ def schoenfeld_plot(
     clock, times = time_scale(sets, transform)[sets.event_slot], sets.stop[sets.events]
     residuals, weights = scaled_schoenfeld(fit, by_weight=True), sets.event_weights[sets.events]
     marks = np.unique([float(f"{t:.2g}") for t in np.quantile(times, np.linspace(0.02, 0.98, 5))])
-    axes = panels(ax, len(chosen), (4.2, 3.3), columns=2 if len(chosen) == 4 else 3)
+    tests = _tests(fit, transform)
+    axes = panels(ax, len(chosen), (4.2, 3.5), columns=2 if len(chosen) == 4 else 3)
     for panel, k in zip(axes, chosen, strict=True):
         points = panel.scatter(
             clock, residuals[k], s=6, color=GREY, alpha=0.3, linewidths=0, rasterized=True
@@ -115,10 +143,28 @@ def schoenfeld_plot(
             )
         scale = {"km": "Kaplan–Meier"}.get(transform, transform)
         panel.set(xlabel=literal(f"{time}, {scale} scale", 46), ylabel="Log hazard ratio")
-        panel.set_title(literal(titles[k]), fontsize="medium")
+        panel.set_title("\n".join([literal(titles[k]), *tests.get(k, ())]), fontsize="medium")
         _set_outliers_aside(panel, points, kept)
     axes[0].legend(fontsize="small", loc="upper left", ncols=2, frameon=False, borderaxespad=0.1)
     return one_or_all(axes)
+
+
+def _tests(fit: Fitted, transform: str) -> dict[int, list[str]]:
+    """For each coefficient, the verdict of `test_ph` on its term, where there is one."""
+    if assumes_too_much(fit.dataset.design):
+        return {}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CcoxWarning)
+            p = proportional_hazards(fit, transform)["pvalue"].dropna()
+    except CcoxError:
+        return {}
+    return {
+        k: [f"Test of a trend{' in the term' * (len(places) > 1)}: {p_words(p[term])}"]
+        for term, places in fit.dataset.design.columns.by_term().items()
+        for k in places
+        if term in p
+    }
 
 
 def _set_outliers_aside(ax: Any, points: Any, kept: Sequence[float]) -> None:
@@ -138,7 +184,7 @@ def _set_outliers_aside(ax: Any, points: Any, kept: Sequence[float]) -> None:
         if beyond.any():
             ax.plot(x[beyond], np.full(beyond.sum(), edge), marker, color=GREY, markersize=3.5)
     # The room above the points is for the legend, and that below for the count.
-    ax.set_ylim(low - pad * (4 if len(inside) < len(y) else 1), high + 4 * pad)
+    ax.set_ylim(low - pad * (4 if len(inside) < len(y) else 1), high + 4.5 * pad)
     if len(inside) < len(y):
         farthest = y[np.abs(y - (low + high) / 2).argmax()]
         said = f"{len(y) - len(inside):,} off the scale (triangles), as far as {farthest:.3g}"

@@ -73,7 +73,11 @@ def text_of(cell: Cell) -> str:
 
 def printable(text: str) -> str:
     """Control characters in a level's name must not move the cursor, or break a row or a file."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
+    return (
+        text
+        if text.isprintable()
+        else re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
+    )
 
 
 def fixed(value: float, decimals: int = 2) -> Number:

@@ -1,10 +1,11 @@
 """The blocks of a fit's summary."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 from scipy.special import chdtrc
 
+from ccox.core.arrays import Array
 from ccox.report.document import (
     Cell,
     Number,
@@ -29,10 +30,8 @@ def ratio_cells(row: pd.Series, se: float) -> list[Number]:
     return [hazard_ratio(row[name], se) for name in ("hr", "lower", "upper")]
 
 
-def coefficient_table(
-    frame: pd.DataFrame, alpha: float, labels: Sequence[str] | None = None
-) -> Table:
-    values = zip(*(frame[name].tolist() for name in _COLUMNS), strict=True)
+def coefficient_table(columns: Mapping[str, Array], alpha: float, labels: Sequence[str]) -> Table:
+    values = zip(*(columns[name].tolist() for name in _COLUMNS), strict=True)
     rows: list[list[Cell]] = [
         [
             label,
@@ -42,7 +41,7 @@ def coefficient_table(
             fixed(z),
             p_value(p),
         ]
-        for label, (coef, se, z, p, *ratios) in zip(labels or frame.index, values, strict=True)
+        for label, (coef, se, z, p, *ratios) in zip(labels, values, strict=True)
     ]
     return Table(rows, ["", "coef", "se", *interval_header(alpha), "z", "p"])
 

@@ -11,7 +11,8 @@ from ccox.errors import CcoxError
 from ccox.report.document import percent
 from ccox.report.journal import Estimates, count_cells, is_estimable, ratio_cell, ratio_header
 from ccox.report.lines import Line
-from ccox.report.style import GREY, colour, literal, panels, text_width
+from ccox.report.style import GREY, colour, literal, log_ticks, panels, text_width
+from ccox.report.style import _ticks as _ticks
 
 #: In points: the size of the text, the gap between columns, and the width left for the plot.
 _FONT, _GAP, _PLOT = 10, 12, 200
@@ -128,8 +129,6 @@ def _label(text: str) -> str:
 
 
 def _ratios(ax: Any, rows: list[_Row], ys: Array) -> None:
-    from matplotlib.ticker import FuncFormatter, NullLocator
-
     drawn = [(y, row) for y, row in zip(ys, rows, strict=True) if is_estimable(*row.ratio)]
     logs = np.log([row.ratio for _, row in drawn]).reshape(-1, 3)
     # One wild interval must not squeeze the others off the scale. It ends in an arrow.
@@ -150,9 +149,7 @@ def _ratios(ax: Any, rows: list[_Row], ys: Array) -> None:
             ax.plot(1, y, "o", color=GREY, markerfacecolor="white", markersize=4.5, zorder=3)
     ax.axvline(1, color=GREY, linewidth=0.8, linestyle=":")
     ax.set_xscale("log")
-    ax.set_xticks(_ticks(limits))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}"))
-    ax.xaxis.set_minor_locator(NullLocator())
+    log_ticks(ax.xaxis, limits)
     ax.set_xlim(limits)
 
 
@@ -161,26 +158,13 @@ def _stripes(ax: Any, rows: list[_Row], edges: Array, across: Any) -> None:
     from matplotlib.patches import Rectangle
     from matplotlib.transforms import blended_transform_factory
 
-    style = {"facecolor": _STRIPE, "linewidth": 0, "clip_on": False, "in_layout": False}
+    style: dict[str, Any] = {
+        "facecolor": _STRIPE,
+        "linewidth": 0,
+        "clip_on": False,
+        "in_layout": False,
+    }
     transform = blended_transform_factory(across, ax.transData)
     marked = np.diff([0, *(int(row.striped) for row in rows), 0])
     for top, bottom in zip(edges[marked == 1], edges[marked == -1], strict=True):
         ax.add_artist(Rectangle((0, top), 1, bottom - top, transform=transform, zorder=0, **style))
-
-
-def _ticks(limits: Any) -> list[float]:
-    """A handful of round ratios, however narrow or wide the range."""
-    from matplotlib.ticker import MaxNLocator
-
-    low, high = limits
-    ticks: Any
-    if high / low < 4:
-        ticks = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
-    elif high / low < 1000:
-        steps = (
-            [1, 1.5, 2, 3, 5, 7] if high / low < 12 else [1, 2, 5] if high / low < 100 else [1, 3]
-        )
-        ticks = np.outer(10.0 ** np.arange(-6, 7), steps).ravel()
-    else:
-        ticks = 10.0 ** np.arange(-6, 7, 1 + (high / low > 1e6))
-    return [tick for tick in ticks if low <= tick <= high]

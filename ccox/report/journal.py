@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 
 from ccox.core.arrays import Array
 from ccox.report.document import Cell, Heading, Quantity, Table, percent
+from ccox.report.labels import called
 from ccox.report.lines import Line
 from ccox.report.outline import Outline, knows_references
 
@@ -119,6 +120,11 @@ def explanations(lines: Sequence[Line], outlines: Sequence[Outline]) -> list[str
         said.append("The reference levels were not saved with this fit. Refit it to show them.")
     for outline in outlines:
         terms = [frozenset(piece["factor"] for piece in pieces) for pieces in outline["pieces"]]
+        if any(called(text) == "tt" for term in terms for text in term):
+            said.append(
+                "A term that varies with time has its hazard ratio for one unit of the model's "
+                "function of that variable and time, and multiplies the variable's own."
+            )
         if any(part < whole for part in set(terms) for whole in set(terms)):
             said.append(
                 "A term that is part of an interaction (×) has its hazard ratio where the other "

@@ -85,6 +85,8 @@ class Labels:
         own = self._own_level(text, level)
         if own is not None:
             return own
+        if called(text) == "period" and (ends := re.fullmatch(r"\((.+), (.+)[\])]", str(level))):
+            return span(*ends.groups())
         if isinstance(level, bool):
             return "Yes" if level else "No"
         return level if isinstance(level, str) else _spelt(level)
@@ -139,7 +141,9 @@ class Labels:
             return self.column(source.replace("`", ""))
         name, first = _called(node)
         if name == "period":
-            return "Period of follow-up"
+            return "period of follow-up"
+        if name == "tt":
+            return f"{self._words(first)}, varying with time"
         if name == "cens" and "type='interval'" in source and not self.own(ast.unparse(first)):
             ends: Any = node
             return " to ".join(map(self._words, ends.args))
@@ -170,6 +174,10 @@ class Labels:
 
         fields = ast.iter_fields(node)
         return type(node)(**{key: part if key == "func" else inner(part) for key, part in fields})
+
+
+#: What a `labels` argument may be. A report passes on those that it has checked.
+Words = Mapping[str, Any] | Labels | None
 
 
 def _spelt(level: Any) -> str:
@@ -220,6 +228,16 @@ def _parts(text: str) -> set[str]:
     return {_key(text), *(_key(ast.unparse(node)) for node in nodes)}
 
 
+def called(text: str) -> str:
+    """The function that a factor calls, if any."""
+    return _called(_tree(text))[0]
+
+
 def is_curve(text: str) -> bool:
     """Whether a factor is a spline or a polynomial, whose columns mean nothing one by one."""
-    return _called(_tree(text))[0] in _CURVES
+    return called(text) in _CURVES
+
+
+def span(start: str, end: str) -> str:
+    """A period of follow-up, which includes its end."""
+    return f"After {start}" if end == "inf" else f"{start} to {end}"

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from ccox.errors import listing
 from ccox.formula.reading.syntax import Formula
 from ccox.report.labels import Labels, is_curve
 from ccox.report.outline import Outline, Piece, knows_references
@@ -46,7 +47,12 @@ def labels_for(labels: Any, outlines: Iterable[Outline], formulas: Iterable[Form
 
 def term_words(outline: Outline, k: int, labels: Labels) -> str:
     """The words for the term that holds coefficient `k`."""
-    words = " × ".join(labels.factor(piece["factor"]) for piece in outline["pieces"][k])
+    pieces = outline["pieces"][k]
+    # A factor with a coefficient for every level gives the others' effect within each.
+    within = [p for p in pieces if p["level"] is not None and p["versus"] is None]
+    within = within if len(within) < len(pieces) and knows_references(outline) else []
+    words = " × ".join(labels.factor(p["factor"]) for p in pieces if p not in within)
+    words += f", by {listing(labels.factor(p['factor']) for p in within)}" * bool(within)
     return labels.own(outline["terms"][k]) or words
 
 
@@ -106,15 +112,9 @@ def _term(outline: Outline, places: tuple[int, ...], labels: Labels) -> list[Lin
         return lines
     place_of = {_compared(pieces[k][0], outline, labels)[0]: k for k in places}
     counts = {level: tuple(rest) for level, *rest in outline["counts"].get(text, ())}
-    for level in [versus, *place_of]:
-        k, words = place_of.get(level), labels.level(text, level)
-        if k is None:
-            lines.append(
-                Line("reference", f"  {words}", term, str(level), (), counts.get(level, ()))
-            )
-        else:
-            words = details[k] or words
-            lines.append(
-                Line("estimate", f"  {words}", term, str(level), (k,), counts.get(level, ()))
-            )
+    reference = f"  {labels.level(text, versus)}"
+    lines.append(Line("reference", reference, term, str(versus), (), counts.get(versus, ())))
+    for level, k in place_of.items():
+        label = f"  {details[k] or labels.level(text, level)}"
+        lines.append(Line("estimate", label, term, str(level), (k,), counts.get(level, ())))
     return lines

@@ -54,7 +54,8 @@ def outline_of(fit: Fitted) -> Outline:
         parts = layout.parts[places[0]]
         if len(parts) > 1 or design.columns.source[places[0]] >= 0:
             continue
-        coding = layout.codings[parts[0][0]]
+        if (coding := layout.codings[parts[0][0]]).role:
+            continue
         members = _members(coding, design.predictors.matrix[places][:, rows])
         if members:
             counts[coding.text] = [[level, *tally(where)] for level, where in members.items()]
@@ -65,7 +66,7 @@ def outline_of(fit: Fitted) -> Outline:
         counts=counts,
         total=tally(np.ones(len(rows), bool)),
         unit="Rows" if design.start is not None and subjects is None else "Patients",
-        stored=dict(getattr(fit.dataset, "labels", {})),
+        stored=dict(fit.dataset.labels),
     )
 
 

@@ -37,6 +37,8 @@ def indented(text: str, space: str) -> str:
 
 
 def _wrap(text: str, first: str = "") -> str:
+    if len(first) + len(text) <= WIDTH and text.isprintable():
+        return first + text.rstrip()
     lines = [
         textwrap.wrap(printable(line), WIDTH - len(first), break_on_hyphens=False)
         for line in text.split("\n")

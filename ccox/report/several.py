@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ccox.report import journal
-from ccox.report.document import Cell, Figure, Quantity, Table, fixed, p_value, percent
+from ccox.report.document import Block, Cell, Figure, Quantity, Table, fixed, p_value, percent
 from ccox.report.fits import notes_block, ratio_cells
 from ccox.report.forest import grouped_forest
 from ccox.report.labels import Labels
@@ -56,7 +56,11 @@ def columns_report(fits: Fits, alpha: float, labels: Any, style: str) -> Report:
         table = _stacked(fits, alpha, None if labels is None else words)
     caption = f"Hazard ratios by model, with {percent(1 - alpha)} confidence intervals."
     figures = [Figure(caption, partial(_forest, fits, alpha, words))]
-    blocks = [table, *figures * any(o["names"] for o in outlines), notes_block(pooled_notes(fits))]
+    blocks: list[Block] = [
+        table,
+        *figures * any(o["names"] for o in outlines),
+        notes_block(pooled_notes(fits)),
+    ]
     return Report("Hazard ratios", blocks, methods=partial(pooled_methods, fits, words, alpha))
 
 

@@ -74,3 +74,30 @@ def text_width(text: str, size: float, bold: bool = False) -> float:
     font = FontProperties(size=size, weight="bold" if bold else "normal")
     measure = text_to_path.get_text_width_height_descent
     return max(measure(line, font, False)[0] if line else 0.0 for line in text.split("\n"))
+
+
+def log_ticks(axis: Any, limits: Any) -> None:
+    """Tick a log scale with plain numbers."""
+    from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+
+    axis.set_major_locator(FixedLocator(_ticks(limits)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}"))
+    axis.set_minor_locator(NullLocator())
+
+
+def _ticks(limits: Any) -> list[float]:
+    """A handful of round ratios, however narrow or wide the range."""
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = limits
+    ticks: Any
+    if high / low < 4:
+        ticks = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+    elif high / low < 1000:
+        steps = (
+            [1, 1.5, 2, 3, 5, 7] if high / low < 12 else [1, 2, 5] if high / low < 100 else [1, 3]
+        )
+        ticks = np.outer(10.0 ** np.arange(-6, 7), steps).ravel()
+    else:
+        ticks = 10.0 ** np.arange(-6, 7, 1 + (high / low > 1e6))
+    return [tick for tick in ticks if low <= tick <= high]

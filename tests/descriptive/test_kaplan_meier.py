@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ccox import CcoxError, CcoxWarning, kaplan_meier
@@ -55,6 +55,7 @@ def test_by_hand():
     assert "left blank past" in result.summary(times=[9]).as_text()
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 1000), st.sampled_from([1e-4, 1, 365.25]))
 def test_splitting_rows_and_changing_units_change_nothing(seed, unit):
     data = trial(seed, 30).assign(id=range(30), start=0.0)

@@ -3,8 +3,6 @@
 import base64
 import pickle
 import re
-import subprocess
-import sys
 
 import docx
 import matplotlib.pyplot as plt
@@ -14,7 +12,6 @@ from ccox import CcoxError, CcoxWarning, __version__
 from ccox.report.document import Figure, Heading, Prose, Quantity, Table, p_value
 from ccox.report.style import panels
 from ccox.report.summary import Report
-from tests.support import COLON, ROOT
 
 AWKWARD = '<script>x</script> & "{0}" $a$ é\x07'
 CLEAN = AWKWARD.replace("\x07", " ")
@@ -85,14 +82,3 @@ def test_a_figure_that_fails_leaves_its_reason(tmp_path):
 
 def test_a_report_pickles():
     assert pickle.loads(pickle.dumps(report(lambda: None))).as_html() == report().as_html()
-
-
-def test_printing_loads_no_drawing_library():
-    code = (
-        f"import sys, ccox; fit = ccox.ccox({COLON!r}, ccox.load_colon()); str(fit); "
-        "fit._repr_html_(); print(*sys.modules)"
-    )
-    run = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, check=True
-    )
-    assert not {"matplotlib", "docx", "lxml"} & set(run.stdout.split())

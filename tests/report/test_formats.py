@@ -8,6 +8,8 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 from ccox import CcoxError, ccox, compare, prentice, side_by_side
+from ccox.report.document import Quantity, Table
+from ccox.report.summary import Report
 from tests.support import COLON, close, trial
 
 DATA = trial(9, 150).assign(
@@ -115,3 +117,19 @@ def test_plots_show_the_numbers_and_draw_awkward_names():
         fit.plot_ph(ax=axes[0])
     with pytest.raises(CcoxError, match="1 to 12 curves"):
         fit.plot_survival(DATA)
+
+
+def test_new_data_with_no_stratum_has_a_curve_in_each(colon):
+    fit = ccox("Surv(os, os_event) ~ trt + strata(sex)", colon)
+    ax = fit.plot_survival({"trt": [0, 1]}, [1, 5], labels={"sex": ("Sex", {0: "F", 1: "M"})})
+    assert [line.get_label() for line in ax.lines][1:3] == ["trt = 0, Sex = M", "trt = 1, Sex = F"]
+    close(
+        ax.lines[1].get_ydata(), fit.predict_survival({"trt": [0], "sex": [1]}, [1, 5])["survival"]
+    )
+
+
+def test_latex_spells_symbols_and_fits_the_page():
+    wide = [[f"β₂ ≥ 3 µg {'long ' * 9}", *[Quantity("1.00 (0.50–2.00)")] * 3]] * 40
+    latex = Report("", [Table(wide, ["", "A\nHR", "B", "C"])]).as_latex()
+    assert latex.isascii() and r"$\beta$$_2$ $\geq$ 3 $\mu$g" in latex and "0.50--2.00" in latex
+    assert latex.count(r"\begin{tabular}{@{}p{") == 2 and latex.count(r" & HR & B & C \\") == 2

@@ -230,7 +230,9 @@ def test_outliers_do_not_flatten_a_schoenfeld_plot(colon):
     fit, (_, ax) = ccox(OS + "marker", data), plt.subplots()
     fit.plot_ph(ax=ax)
     residuals, (low, high) = fit.residuals("scaled-schoenfeld").to_numpy(), ax.get_ylim()
-    assert high - low < np.ptp(residuals) / 4
+    bulk = np.ptp(np.quantile(residuals, [0.05, 0.95]))
+    assert bulk / np.ptp(residuals) < 0.15 and bulk / (high - low) > 1 / 3
+    assert ax.get_title().endswith(f"p = {fit.test_ph()['pvalue'].iloc[0]:.3f}")
     marked = sum(len(line.get_xdata()) for line in ax.lines if line.get_marker() in "^v")
     assert ((residuals < low) | (residuals > high)).sum() <= marked < 0.02 * len(residuals)
     assert ax.texts[0].get_text().startswith(f"{marked} off the scale")
