@@ -6,6 +6,7 @@ from scipy.optimize import isotonic_regression
 
 from ccox.core.arrays import Array, Ranges, run_starts, sort_with_order, suffix_sums
 from ccox.core.bounds import Bounds
+from ccox.core.threads import blas_threads
 from ccox.covariate.curve import Curve
 from ccox.errors import CcoxError
 
@@ -16,7 +17,8 @@ _MAX_ITERATIONS = 2000
 def turnbull(bounds: Bounds, weights: Array | None, regressors: Array | None) -> Curve:
     """The curve, with each innermost interval's mass at that interval's `cell_values`."""
     left, right, low, high = innermost_intervals(bounds)
-    mass = _maximise(*_distinct(low, high, len(left), weights))
+    with blas_threads(len(low)):
+        mass = _maximise(*_distinct(low, high, len(left), weights))
     placed = (mass > 0) & np.isfinite(right)
     hazard = mass[placed] / suffix_sums(mass)[placed]
     with np.errstate(divide="ignore"):

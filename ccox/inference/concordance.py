@@ -3,6 +3,7 @@
 import numpy as np
 
 from ccox.core.arrays import Array, run_starts, sort_with_order, stable_order
+from ccox.core.threads import blas_threads
 from ccox.estimators.base import Problem
 from ccox.estimators.partial_problem import PartialProblem
 from ccox.likelihood.risksets import RiskSets
@@ -10,10 +11,11 @@ from ccox.likelihood.risksets import RiskSets
 
 def fitted_concordance(problem: Problem, params: Array) -> float:
     """The concordance among a problem's own rows."""
-    if isinstance(problem, PartialProblem):
-        return concordance(problem.sets, problem.state(params)[1].log_risk)
-    log_risk = problem.log_risk(params, problem.design.predictors)
-    return concordance(problem.sets, log_risk[problem.rows])
+    with blas_threads(len(problem.rows)):
+        if isinstance(problem, PartialProblem):
+            return concordance(problem.sets, problem.state(params)[1].log_risk)
+        log_risk = problem.log_risk(params, problem.design.predictors)
+        return concordance(problem.sets, log_risk[problem.rows])
 
 
 def concordance(sets: RiskSets, log_risk: Array) -> float:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ccox.core.arrays import Array
+from ccox.core.threads import blas_threads
 from ccox.errors import CcoxError
 from ccox.likelihood import newton
 from ccox.likelihood.partial import Evaluation, Hazard, Moments, evaluate
@@ -35,8 +36,9 @@ class CoxLikelihood:
     def state(self, params: Array) -> tuple[Hazard, Moments]:
         """The hazard and the moments, kept because all that follows a fit asks for the same."""
         if self._latest is None or self._latest[0] != params.tobytes():
-            moments = self.moments(params)
-            self._latest = params.tobytes(), Hazard(self.sets, moments.log_risk), moments
+            with blas_threads(len(self.sets), len(self.names)):
+                moments = self.moments(params)
+                self._latest = params.tobytes(), Hazard(self.sets, moments.log_risk), moments
         return self._latest[1:]
 
     def evaluate(self, params: Array) -> Evaluation:
@@ -45,8 +47,9 @@ class CoxLikelihood:
 
     @np.errstate(all="ignore")
     def _evaluate(self, params: Array) -> Evaluation:
-        moments = self.moments(params)
-        return evaluate(Hazard(self.sets, moments.log_risk), moments, params)
+        with blas_threads(len(self.sets), len(self.names)):
+            moments = self.moments(params)
+            return evaluate(Hazard(self.sets, moments.log_risk), moments, params)
 
     @cached_property
     def _null(self) -> Evaluation:

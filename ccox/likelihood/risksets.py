@@ -31,7 +31,7 @@ def sort_times(times: Array) -> tuple[Array, Array]:
     order, ordered = sort_with_order(times)
     gaps = ordered[1:] - ordered[:-1]
     distinct = gaps > 0
-    mean = (ordered[0] + ordered[1:] @ distinct) / (1 + np.count_nonzero(distinct))
+    mean = (ordered[0] + ordered[1:].sum(where=distinct)) / (1 + np.count_nonzero(distinct))
     tied = gaps <= TIME_TOLERANCE * max(mean, min(1.0, 1000 * mean))
     if (tied & distinct).any():
         merge_runs(ordered, tied)
