@@ -1,5 +1,6 @@
 """Kaplan–Meier curves by group, from a formula and a table."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,15 +14,19 @@ from ccox.descriptive.curve import CONF_TYPES, Curve, FollowUp
 from ccox.descriptive.logrank import log_rank
 from ccox.descriptive.result import Group, KaplanMeier
 from ccox.errors import CcoxError, check_choice, check_share, count, listing, warn
-from ccox.formula.build import Dataset, RowOptions, build
+from ccox.formula.build import Dataset, RowOptions, build, expand_dot
 from ccox.formula.checking.subjects import rows_continue
 from ccox.formula.reading.syntax import Formula, parse_formula
+from ccox.inference.variables import reference_first
 from ccox.inference.variance import assumes_too_much
 from ccox.interface import arguments
 from ccox.io.tables import as_frame
+from ccox.report.labels import called
 from ccox.report.methods import rows_sentence
+from ccox.report.outline import count_patients
 
 _MOST_GROUPS = 100
+_ORDERS = re.compile(r"(relevel|factor|C)\(.*,")
 
 
 def kaplan_meier(
@@ -81,9 +86,12 @@ def kaplan_meier(
     arguments.check_keywords(unknown, ("alpha", "conf_type", *arguments.ROWS, "context"))
     check_share("alpha", alpha)
     check_choice("conf_type", conf_type, CONF_TYPES)
-    parsed, chosen = parse_formula(formula), RowOptions(weights, subset, id, missing)
-    variables = arguments.variables(context)
-    dataset = build(_all_as_strata(parsed), as_frame(data), Options(), chosen, variables)
+    frame, chosen = as_frame(data), RowOptions(weights, subset, id, missing)
+    parsed, variables = (
+        expand_dot(parse_formula(formula), frame, chosen),
+        arguments.variables(context),
+    )
+    dataset = build(_all_as_strata(parsed), frame, Options(), chosen, variables)
     for doubt in dataset.doubts:
         warn(doubt)
     design = dataset.design
@@ -97,14 +105,14 @@ def kaplan_meier(
         groups.append(Group(values, float(part.weights[ends].sum()), curve))
     test = log_rank(rows, codes, strata)
     notes = [*dataset.doubts, *_notes(design, groups, test.df, repeats), *dataset.notes]
-    patients = len(design) if design.start is None else None
-    patients = patients if design.subject is None else len(np.unique(design.subject))
+    patients = count_patients(design, np.arange(len(design)))
     return KaplanMeier(
         parsed,
         groups,
         test,
         rows.units is not None,
         _facts(dataset),
+        "Rows" if patients is None else "Patients",
         rows_sentence(len(design), int(design.event.sum()), patients),
         dict(dataset.labels),
         notes,
@@ -128,9 +136,16 @@ def _all_as_strata(formula: Formula) -> Formula:
             f"curve in each stratum write ~ {' + '.join(e.text for e in right.strata)}."
         )
     for factor in right.factors:
-        if factor.text.startswith(("period(", "tt(")):
-            raise CcoxError(f"kaplan_meier() cannot group patients by `{factor.label}`. Remove it.")
-    return replace(formula, right=replace(right, terms=(), strata=(*right.factors, *right.strata)))
+        if called(factor.text) in ("period", "strata", "tt"):
+            remedy = "Add it with +, as a term of its own" * (called(factor.text) == "strata")
+            raise CcoxError(
+                f"kaplan_meier() cannot group patients by `{factor.label}`. "
+                f"{remedy or 'Remove it'}."
+            )
+    # A factor that orders its levels stays a term as well, so that the order is learnt.
+    ordered = tuple((factor,) for factor in right.factors if _ORDERS.match(factor.text))
+    strata = (*right.factors, *right.strata)
+    return replace(formula, right=replace(right, terms=ordered, strata=strata))
 
 
 def _groups(formula: Formula, dataset: Dataset) -> tuple[list[list[Any]], Array, Array | None]:
@@ -140,7 +155,13 @@ def _groups(formula: Formula, dataset: Dataset) -> tuple[list[list[Any]], Array,
         return [[]], np.zeros(len(dataset.design), np.intp), None
     width, size = len(formula.right.factors), grouping.combinations.shape[1]
     own, others = grouping.combinations[:width], grouping.combinations[width:]
-    group = combine_codes(list(own), size)
+    codings = {coding.text: coding for coding in dataset.encoder.layout.codings}
+    ranks = list(own)
+    for k, factor in enumerate(formula.right.factors):
+        if (coding := codings.get(factor.text)) is not None and coding.levels is not None:
+            order = reference_first(coding, coding.levels)
+            ranks[k] = np.array([order.index(level) for level in grouping.levels[k]])[own[k]]
+    group = combine_codes(ranks, size)
     first = np.unique(group, return_index=True)[1]
     if len(first) > _MOST_GROUPS or (len(first) > 10 and 3 * len(first) > len(cells)):
         widest = formula.right.factors[int(own.max(axis=1).argmax())]

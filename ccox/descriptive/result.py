@@ -47,6 +47,7 @@ class KaplanMeier(Summarised):
     _test: LogRank
     _robust: bool
     _facts: dict[str, str]
+    _unit: str
     _used: str
     _stored: dict[str, str]
     notes: list[str]

@@ -93,7 +93,7 @@ class Tables:
             "CI, confidence interval.",
             key,
         ]
-        header = [self.by, "Patients", "Events", f"Median ({self.level} CI)"]
+        header = [self.by, self.result._unit, "Events", f"Median ({self.level} CI)"]
         return [Table(rows, header, footnote=" ".join(filter(None, said)))]
 
     def survival(self, times: Array, is_journal: bool) -> Table:

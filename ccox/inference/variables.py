@@ -128,7 +128,7 @@ class Variables:
             made = [Variable(factor.text, tuple(columns), values=self._from_design(place))]
         else:
             text = quote(columns[0]) if _wraps(factor, columns) else factor.text
-            made = [Variable(text, tuple(columns), _reference_first(coding, levels))]
+            made = [Variable(text, tuple(columns), reference_first(coding, levels))]
         return [self._made.setdefault(variable.text, variable) for variable in made]
 
     def rows(self, focus: Variable, values: Mapping[Variable, Array], times: Array) -> Array:
@@ -201,7 +201,7 @@ def _wraps(factor: Expression, columns: list[str]) -> bool:
     return factor.bare or bool(re.match(rf"({_WRAPS.pattern})+{inner}[,)]", factor.text))
 
 
-def _reference_first(coding: Coding, levels: list[Any]) -> list[Any]:
+def reference_first(coding: Coding, levels: list[Any]) -> list[Any]:
     if coding.matrix is None or coding.reduced is None or coding.labels is not None:
         return list(levels)
     is_zero = ~coding.matrix[coding.reduced].any(axis=0)

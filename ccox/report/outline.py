@@ -11,6 +11,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from ccox.core.arrays import Array
+from ccox.core.design import Design
 from ccox.formula.evaluating.factors import Coding
 from ccox.formula.reading.syntax import Formula
 from ccox.inference.fitted import Fitted
@@ -40,14 +41,20 @@ class Outline(TypedDict):
     stored: dict[str, str]
 
 
+def count_patients(design: Design, rows: Array) -> int | None:
+    """None where entry times or clusters suggest several rows for each, and no `id` says whose."""
+    if design.subject is not None:
+        return len(np.unique(design.subject[rows]))
+    return len(rows) if design.start is None and design.cluster is None else None
+
+
 def outline_of(fit: Fitted) -> Outline:
     design, layout, rows = fit.dataset.design, fit.dataset.encoder.layout, fit.used
     events = design.event[rows].astype(bool)
-    subjects = None if design.subject is None else design.subject[rows]
 
     def tally(where: Array) -> list[int]:
-        patients = where.sum() if subjects is None else len(np.unique(subjects[where]))
-        return [int(patients), int(events[where].sum())]
+        patients = count_patients(design, rows[where])
+        return [int(where.sum()) if patients is None else patients, int(events[where].sum())]
 
     counts = {}
     for places in design.columns.by_term().values():
@@ -65,7 +72,7 @@ def outline_of(fit: Fitted) -> Outline:
         pieces=[[_piece(layout.codings[k], j) for k, j in parts] for parts in layout.parts],
         counts=counts,
         total=tally(np.ones(len(rows), bool)),
-        unit="Rows" if design.start is not None and subjects is None else "Patients",
+        unit="Rows" if count_patients(design, rows[:1]) is None else "Patients",
         stored=dict(fit.dataset.labels),
     )
 
@@ -142,6 +149,6 @@ def outline_from_names(
         pieces=pieces,
         counts={},
         total=list(total),
-        unit="Patients" if formula.outcome.start is None else "Rows",
+        unit="Patients" if formula.outcome.start is None and not formula.right.cluster else "Rows",
         stored={},
     )

@@ -95,6 +95,7 @@ def test_a_thin_start_is_noted_and_the_remedy_works():
         ("cens(pfs, pfs_event)", {}, "put it on the left"),
         ("rx + offset(age)", {}, "no use for offset"),
         ("strata(rx)", {}, "write ~ rx"),
+        ("rx * strata(sex)", {}, "a term of its own"),
         ("ttp", {}, r"pd.qcut\(ttp, 3\)"),
         ("rx", {"ties": "efron"}, "no use of ties"),
         ("rx", {"conf_type": "loglog"}, "Did you mean `log-log`"),
@@ -105,6 +106,15 @@ def test_a_thin_start_is_noted_and_the_remedy_works():
 def test_refusals(colon, right, options, message):
     with pytest.raises(CcoxError, match=message):
         kaplan_meier(f"Surv(os, os_event) ~ {right}", colon, **options)
+
+
+def test_groups_come_in_the_order_that_the_formula_gives(colon):
+    def order(right, data=colon):
+        return kaplan_meier(f"Surv(os, os_event) ~ {right}", data).table["n"].to_dict()
+
+    assert list(order("factor(sex, levels=c(1, 0))").items()) == [(1, 484), (0, 445)]
+    assert list(order("relevel(rx, ref='Lev')").items())[:2] == [("Lev", 310), ("Obs", 315)]
+    assert order(".", colon[["os", "os_event", "rx"]]) == order("rx")
 
 
 def test_the_remedy_for_a_continuous_variable_works(colon):
