@@ -153,7 +153,6 @@ def test_a_lost_variable_is_never_quietly_unequal(term):
 
 
 INDEXES = {
-    "dateutil": DAYS.tz_localize("dateutil/Europe/London"),
     "fixed zone": DAYS.tz_localize(datetime.timezone(datetime.timedelta(hours=5.5), "India")),
     "utc": DAYS.tz_localize("UTC"),
     "days": DAYS.to_period("D"),
@@ -180,8 +179,9 @@ def test_any_index_is_saved_as_plain_data(kind):
     assert before == after
 
 
-def test_a_zone_that_format_1_named_by_its_file():
-    fit = ccox("Surv(y, d) ~ x", DATA.set_axis(INDEXES["dateutil"]))
+def test_a_zone_that_is_named_by_its_file_or_unknown():
+    days = DAYS.tz_localize("Europe/London")
+    fit = ccox("Surv(y, d) ~ x", DATA.set_axis(days))
     for zone in (
         "tzfile('/elsewhere/zoneinfo/Europe/London')",
         "tzoffset(None, 3600)",
@@ -191,7 +191,8 @@ def test_a_zone_that_format_1_named_by_its_file():
         state["data"]["table"]["index"]["zone"] = zone
         loaded = CensoredCoxResults.__new__(CensoredCoxResults)
         loaded.__setstate__(state)
-        assert list(loaded.residuals().index) == list(INDEXES["dateutil"])
+        assert list(loaded.residuals().index) == list(days)
+        assert str(loaded.residuals().index.tz) == ("Europe/London" if "London" in zone else "UTC")
 
 
 @pytest.mark.parametrize(

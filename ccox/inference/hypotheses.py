@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from ccox.core.arrays import Array, suffix_sums
 from ccox.errors import CcoxError, check_choice, warn
@@ -26,8 +26,9 @@ def quadratic_form(vector: Array, matrix: Array) -> float:
 
 
 def chi_square_table(rows: dict[str, tuple[float, int]]) -> pd.DataFrame:
-    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=["chisq", "df"])
-    return table.assign(pvalue=stats.chi2.sf(table["chisq"].astype(float), table["df"].astype(int)))
+    chisq, df = np.array(list(rows.values()), float).reshape(-1, 2).T
+    columns = {"chisq": chisq, "df": df.astype(int), "pvalue": special.chdtrc(df, chisq.clip(0))}
+    return pd.DataFrame(columns, list(rows))
 
 
 def model_tests(fit: Fitted, null: Evaluation, robust: bool) -> dict[str, float]:

@@ -9,7 +9,7 @@ from ccox.errors import CcoxError
 from ccox.estimators.timed.problem import OverTime
 from ccox.inference import hypotheses, nesting
 from ccox.inference.changing import concordance_over_time
-from ccox.inference.concordance import concordance
+from ccox.inference.concordance import fitted_concordance
 from ccox.inference.fitted import Fitted
 from ccox.inference.residuals import residuals
 from ccox.interface.editing import split_outside
@@ -34,8 +34,7 @@ class Checks:
         problem = self._fit.problem
         if isinstance(problem, OverTime):
             return concordance_over_time(problem.risks(self._fit.params))
-        log_risk = problem.log_risk(self._fit.params, problem.design.predictors)
-        return concordance(problem.sets, log_risk[problem.rows])
+        return fitted_concordance(problem, self._fit.params)
 
     def compare_lr_test(self, smaller: "Checks") -> tuple[float, float, int]:
         """The likelihood-ratio test against a nested fit: statistic, p-value and df.

@@ -1,6 +1,6 @@
 """The estimates and their covariance, under the names that statsmodels gives them."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,14 @@ from ccox.likelihood.newton import Solution, invert
 
 
 def _frame(matrix: Array, names: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(matrix, names, names, copy=True)
+    index = _index_of(tuple(names))
+    return pd.DataFrame(matrix, index.view(), index.view(), copy=True)
+
+
+@lru_cache(maxsize=64)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    """pandas takes a tenth of a small fit's time to make an index of strings."""
+    return pd.Index(list(names))
 
 
 class Estimates(GenericLikelihoodModelResults):
@@ -33,11 +40,11 @@ class Estimates(GenericLikelihoodModelResults):
         self.mle_retvals = {"converged": self.converged, "iterations": solution.iterations}
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._index, dtype=float, copy=True)
+        return pd.Series(np.array(values, dtype=float), self._index, copy=False)
 
     @cached_property
     def _index(self) -> pd.Index:
-        return pd.Index(self.model.exog_names)
+        return _index_of(tuple(self.model.exog_names)).view()  # a view has a name of its own
 
     @property
     def params(self) -> pd.Series:

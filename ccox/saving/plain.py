@@ -189,7 +189,7 @@ def _index(form: State, name: str) -> pd.Index:
 def _in_zone(index: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
     """The instants stay in UTC if this machine does not know the zone."""
     if file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", zone):
-        zone = f"dateutil/{file[1]}"
+        zone = file[1]  # dateutil names a zone by its file
     with suppress(LookupError, ValueError, TypeError):
         converted = index.tz_convert(zone)
         return index if converted.tz is None else converted
