@@ -1,39 +1,36 @@
-"""One Python fitter in a process of its own: it fits once for each line read, and prints the time.
+"""One Python fitter in a process of its own, started by race.py as `contender.py NAME CLOCK`.
 
-Started by speed.py as `contender.py NAME ROWS COLUMNS SHAPE`.
+A line with a file, its column names, a formula and the ties sets up a fit. A line with a number
+makes that many fits, and is answered with the seconds that each took.
 """
 
 import sys
 import time
+import warnings
 
-from tables import formula, make_table
+import numpy as np
+import pandas as pd
 
 
-def fitter(name, table, ties):
+def fitter(name, table, text, ties):
     """The whole call that a user would make, standard errors included where there are any."""
-    plain, censored = formula(table, censored=False), formula(table, censored=True)
-    covariates = plain.partition("~ ")[2]
+    covariates = text.partition("~ ")[2]
     if name.startswith("ccox"):
         from ccox import ccox
 
         options = {"ties": ties, "id": "patient" if "patient" in table else None}
-        options |= {
-            "ccox joint": {"estimator": "joint"},
-            "ccox cox curve": {"curve": "cox", "given": "x1"},
-        }.get(name, {})
-        censored += " + cens(z, seen):x1" * (name == "ccox interaction")
-        if name != "ccox with extras":
-            return lambda: ccox(censored, table, **options).bse
+        if name == "ccox":
+            return lambda: ccox(text, table, **options).bse
 
         def with_extras():
-            fit = ccox(censored, table, **options)
-            return fit.bse, fit.concordance, fit.residuals(), fit.llnull
+            fit = ccox(text, table, **options)
+            return str(fit.summary()), fit.concordance, fit.residuals()
 
         return with_extras
     if name == "survival (Rust)":
         import survival
 
-        return lambda: survival.coxph(plain, table, ties=ties)
+        return lambda: survival.coxph(text, table, ties=ties)
     if name == "lifelines":
         from lifelines import CoxPHFitter
 
@@ -52,14 +49,23 @@ def fitter(name, table, ties):
     )
 
 
+def read(path, names):
+    columns = zip(names, np.fromfile(path).reshape(len(names), -1), strict=True)
+    return pd.DataFrame({k: v.astype(int) if (v % 1 == 0).all() else v for k, v in columns})
+
+
 if __name__ == "__main__":
-    name, rows, columns, shape = sys.argv[1:]
-    ties = "efron" if shape == "efron" else "breslow"
-    fitter(name, make_table(300, 3), ties)()  # imports and caches are not part of a fit
-    fit = fitter(name, make_table(int(rows), int(columns), shape), ties)
-    print("ready", flush=True)
+    warnings.simplefilter("ignore")
+    name, clock = sys.argv[1], time.process_time if sys.argv[2] == "cpu" else time.perf_counter
     for line in sys.stdin:
-        started = time.perf_counter()
-        for _ in range(int(line)):
+        first, *rest = line.rstrip("\n").split("\t")
+        if rest:
+            table = read(first, rest[0].split())
+            fitter(name, table[:400], *rest[1:])()  # imports and caches are not part of a fit
+            fit = fitter(name, table, *rest[1:])
+            print("ready", flush=True)
+            continue
+        started = clock()
+        for _ in range(int(first)):
             fit()
-        print((time.perf_counter() - started) / int(line), flush=True)
+        print((clock() - started) / int(first), flush=True)

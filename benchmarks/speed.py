@@ -1,219 +1,170 @@
-"""Every figure in docs/performance.md:  python benchmarks/speed.py [SECTION ...]
+"""The tables of docs/performance.md, but for the sweep: python benchmarks/speed.py [PART ...]
 
-Peers are timed if installed:  pip install survival lifelines scikit-survival;  R with survival.
+A target that is missed is followed by its profile. Peers are timed if they are installed.
 """
 
-import platform
-import subprocess
 import sys
-import time
-import tracemalloc
+import traceback
 from dataclasses import replace
-from importlib.metadata import version
+from functools import partial
 
 import numpy as np
-from race import Contender, R, enter, installed, race
+from race import RUST, Contender, R, installed, race
 from tables import formula, make_table
-from tabulate import tabulate
+from targets import TARGETS, command, compile_package, fitting, python
+from timing import figure, in_turns, megabytes, profile, settings, show, start
 
 from ccox import ccox, load_rotterdam, scenarios, simulation_study
 
-RUST = "survival (Rust)"
-#: The most rows at which each is run; the last three would take many minutes beyond them.
+#: The most rows at which each is run; the last three would take minutes beyond them.
 LARGEST = {
-    "ccox": 1e6,
-    "ccox with extras": 1e6,
-    RUST: 1e6,
-    R: 1e6,
-    "lifelines": 1e5,
-    "scikit-survival": 1e5,
+    "ccox": 1e5,
+    "ccox with extras": 1e5,
+    RUST: 1e5,
+    R: 1e5,
+    "lifelines": 1e4,
+    "scikit-survival": 1e4,
     "PHReg": 1e4,
 }
 
 
-def show(rows, header):
-    print(tabulate(rows, header, "pipe", disable_numparse=True), end="\n\n", flush=True)
-
-
-def ms(value):
-    return f"{value:,.{int(value < 100)}f}"
-
-
-def medians(functions, rounds):
-    """Median seconds for each function, taking turns."""
-
-    def seconds(function):
-        started = time.perf_counter()
-        function()
-        return time.perf_counter() - started
-
-    return np.median([[seconds(function) for function in functions] for _ in range(rounds)], axis=0)
+def targets(parts):
+    """One table of them all. Gives the number that were missed or could not be run."""
+    cells, misses = [], 0
+    for part in parts:
+        try:
+            for row in part():
+                met = row.ratio <= row.target
+                taken = "" if row.seconds is None else figure(1000 * row.seconds)
+                goal = f"{row.target:,g}{'' if met else ', **missed**'}"
+                cells.append([row.label, taken, row.against, figure(row.ratio), goal])
+                if not met:
+                    misses += 1
+                    profile(f"{part.__name__}: {row.label}", row.call)
+        except Exception:  # the other parts are still worth having
+            misses += 1
+            cells.append([f"`{part.__name__}`", "", "", "", "**failed**"])
+            traceback.print_exc(-3)
+    write, settings.write = settings.write, settings.write and len(parts) == len(TARGETS)
+    show(cells, ["What is timed", "ms", "Against", "Ratio", "Target"])
+    settings.write = write
+    return misses
 
 
 def peers():
-    sizes, names = (500, 10_000, 100_000, 1_000_000), list(filter(installed, LARGEST))
-    runs = [
-        race({name: enter(name, n) for name in names if n <= LARGEST[name]}, 9 if n < 1e5 else 5)
-        for n in sizes
-    ]
+    sizes, runs = (500, 10_000, 100_000), []
+    contenders = {name: Contender(name) for name in filter(installed, LARGEST)}
+    for n in sizes:
+        entered = {
+            name: c.load(make_table(n)) for name, c in contenders.items() if n <= LARGEST[name]
+        }
+        runs.append(race(entered, 5 if n < 10_000 else 2))
     rows = [
-        [name, *(f"{ms(r[name][0])} ({r[name][1]:,.0f})" if name in r else "" for r in runs)]
-        for name in names
+        [
+            name,
+            *(figure(run[name][0]) if name in run else "not run" for run in runs),
+            f"{runs[-1][name][1]:,.0f}" if name in runs[-1] else "",
+        ]
+        for name in contenders
     ]
-    rows += [
-        [f"{ours} / {peer}", *(f"{r[ours][0] / r[peer][0]:.2f}" for r in runs)]
-        for ours in names[:2]
-        for peer in (RUST, R)
-        if peer in names
-    ]
-    show(rows, ["ms (peak MB)", *(f"{n:,} rows" for n in sizes)])
+    for contender in contenders.values():
+        contender.stop()
+    show(rows, ["Milliseconds", *(f"{n:,} rows" for n in sizes), "MB at 100,000"])
 
 
 def shapes():
     cases = {
         "Efron ties": (10, "efron"),
         "1,000 strata": (10, "strata"),
-        "100 columns": (100, "plain"),
+        "50 columns": (50, "plain"),
         "Heavy ties": (10, "ties"),
-        "Counting process": (10, "counting"),
+        "Start–stop rows": (10, "counting"),
     }
-    rows = []
-    for label, case in cases.items():
-        run = race(
-            {name: enter(name, 100_000, *case) for name in filter(installed, ("ccox", R))}, 5
+    contenders, rows = {name: Contender(name) for name in filter(installed, ("ccox", R))}, []
+    for label, (columns, shape) in cases.items():
+        table, ties = (
+            make_table(100_000, columns, shape),
+            "efron" if shape == "efron" else "breslow",
         )
+        run = race({name: c.load(table, ties) for name, c in contenders.items()}, 1)
         ours, theirs = run["ccox"][0], run.get(R, [np.nan])[0]
-        rows.append([label, ms(ours), ms(theirs), f"{ours / theirs:.2f}"])
-    show(rows, ["100,000 rows", "ccox, ms", "R coxph, ms", "Ratio"])
-
-
-def allocated(table):
-    """Peak megabytes allocated. A small fit reuses freed pages, which resident memory misses."""
-    ccox(formula(table, True), table[:500])
-    tracemalloc.start()
-    ccox(formula(table, True), table)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
+        rows.append([label, figure(ours), figure(theirs), figure(ours / theirs)])
+    for contender in contenders.values():
+        contender.stop()
+    show(rows, ["100,000 rows", "ccox, ms", "R, ms", "Ratio"])
 
 
 def scaling():
-    run, rows = race({n: enter("ccox", n) for n in (10_000, 100_000, 1_000_000, 10_000_000)}, 7), []
-    run = {n: (elapsed, allocated(make_table(n))) for n, (elapsed, _) in run.items()}
-    for n, (elapsed, peak) in run.items():
-        growth = [
-            f"{now / before:.1f}" for now, before in zip(run[n], run.get(n // 10, ()), strict=False)
-        ] or ["", ""]
-        rows.append(
-            [
-                f"{n:,}",
-                ms(elapsed),
-                growth[0],
-                f"{peak:,.0f}",
-                growth[1],
-                f"{peak * 1e6 / (80 * n):.1f}",
-            ]
+    sizes = (10_000, 100_000, 1_000_000)
+    fits = [fitting(formula(table, True), table) for table in map(make_table, sizes)]
+    peaks, times, rows = list(map(megabytes, fits)), in_turns(fits, 4), []
+    for k, n in enumerate(sizes):
+        slower, larger = (
+            figure(series[k] / series[k - 1]) if k else "" for series in (times, peaks)
         )
+        relative = figure(peaks[k] * 1e6 / (80 * n))
+        rows.append([f"{n:,}", figure(1000 * times[k]), slower, figure(peaks[k]), larger, relative])
     show(rows, ["Rows", "ms", "Growth", "Peak MB", "Growth", "Peak / design matrix"])
 
 
-def rowwise():
-    run = race(
-        {name: enter(name, 20_000, 3) for name in ("ccox", "ccox interaction", "ccox cox curve")}, 1
-    )
-    show(
-        [[name, ms(elapsed), f"{peak:,.0f}"] for name, (elapsed, peak) in run.items()],
-        ["20,000 rows", "ms", "Peak MB"],
-    )
-
-
-def joint():
-    cohort, text = load_rotterdam(), "Surv(os, os_event) ~ cens(ttp, ttp_event) + hormon + nodes"
-    default, full = 1000 * medians(
-        [lambda: ccox(text, cohort).bse, lambda: ccox(text, cohort, estimator="joint").bse], 7
-    )
-    run, table = (
-        race({name: enter(name, 100_000) for name in ("ccox", "ccox joint")}, 3),
-        make_table(100_000),
-    )
-
-    def shift(text, data, cells):
-        usual, fine = (
-            ccox(text, data, estimator="joint", max_support=limit) for limit in (None, cells)
-        )
-        return f"{((usual.params - fine.params) / fine.bse).abs().max():.4f}"
-
-    (quick, _), (slow, peak) = run.values()
-    rows = [
-        ["Rotterdam", ms(full), f"{full / default:.0f}", "", shift(text, cohort, 5000)],
-        [
-            "100,000 rows",
-            ms(slow),
-            f"{slow / quick:.0f}",
-            f"{peak:,.0f}",
-            shift(formula(table, True), table, 600),
-        ],
-    ]
-    show(rows, ["Joint", "ms", "Times the default", "Peak MB", "Largest shift, in SEs"])
+def cells():
+    """How far the joint estimator's sharing of cells moves a coefficient."""
+    table, rows = make_table(30_000), []
+    for label, text, data, finer in (
+        (
+            "Rotterdam",
+            "Surv(os, os_event) ~ cens(ttp, ttp_event) + hormon + nodes",
+            load_rotterdam(),
+            5000,
+        ),
+        ("30,000 rows", formula(table, True), table, 600),
+    ):
+        usual, fine = (ccox(text, data, estimator="joint", max_support=m) for m in (None, finer))
+        shift = ((usual.params - fine.params) / fine.bse).abs().max()
+        rows.append([label, f"{finer:,}", f"{shift:.4f}"])
+    show(rows, ["Joint estimator", "Against `max_support` of", "Largest shift, in standard errors"])
 
 
 def studies():
     scenario = scenarios.uniform_covariate(500)
     table = scenario.sample(np.random.default_rng(1))
-
-    def study(design, reps, n_jobs=None):
-        return lambda: simulation_study(
-            design, ["weighted"], reps, seed=1, n_jobs=n_jobs, progress=False
-        )
-
-    rows = []
+    study = partial(simulation_study, estimators=["weighted"], seed=1, progress=False)
+    [ours] = in_turns([partial(study, replace(scenario, sample=lambda rng: table), reps=100)])
+    rows = [["One weighted fit inside a study, ms", figure(10 * ours)]]
     if installed(R):
-        r = Contender.in_r(table, "Surv(time, event) ~ z + x1 + x2 + factor(x3)")
-        same = replace(scenario, sample=lambda rng: table)
-        ours, theirs = medians([study(same, 300), lambda: r.time(300)], 15) / 0.3
-        r.stop()
-        rows += [
-            ["One weighted fit in a study, ms", ms(ours)],
-            ["R coxph, ms", ms(theirs)],
-            ["Ratio", f"{ours / theirs:.2f}"],
-        ]
-    one, two = medians([study(scenario, 8000, 1), study(scenario, 8000, 2)], 3)
-    show(
-        [*rows, ["Two workers' speed over one's, 8,000 replicates", f"{one / two:.2f}"]],
-        ["n = 500", ""],
-    )
+        peer = Contender(R).load(table, text="Surv(time, event) ~ z + x1 + x2 + factor(x3)")
+        rows.append(["That over R's `coxph`", figure(10 * ours / race({R: peer}, 5)[R][0])])
+        peer.stop()
+    if not settings.cpu:
+        study(scenario, reps=200, n_jobs=2)  # starts the workers
+        one, two = in_turns([partial(study, scenario, reps=1500, n_jobs=k) for k in (1, 2)])
+        rows.append(["Two workers' speed over one's, once started", figure(one / two)])
+    show(rows, ["The paper's scenario 1, 500 patients", ""])
 
 
 def imports():
-    commands = {
-        "import statsmodels.base.model, formulaic": [
-            "-c",
-            "import statsmodels.base.model, formulaic",
-        ],
-        "from ccox import ccox": ["-c", "from ccox import ccox"],
-        "import ccox": ["-c", "import ccox"],
-        "ccox --help": ["-m", "ccox", "--help"],
-    }
-    runs = [
-        lambda a=a: subprocess.run([sys.executable, *a], check=True, capture_output=True)
-        for a in commands.values()
+    codes = ["import statsmodels.base.model, formulaic", "from ccox import ccox", "import ccox"]
+    calls = {code: python(code) for code in codes}
+    calls["ccox --help"] = command(sys.executable, "-m", "ccox", "--help")
+    compile_package()
+    times = np.median([in_turns(list(calls.values()), 0) for _ in range(3)], axis=0)
+    rows = [
+        [f"`{name}`", figure(1000 * taken), figure(taken / times[0])]
+        for name, taken in zip(calls, times, strict=True)
     ]
-    times = 1000 * medians(runs, 11)
-    show(
-        [
-            [f"`{name}`", ms(t), f"{t / times[0]:.2f}"]
-            for name, t in zip(commands, times, strict=True)
-        ],
-        ["New process", "ms", "Ratio"],
-    )
+    show(rows, ["In a new process", "ms", "Ratio"])
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, shapes, scaling, rowwise, joint, studies, imports)}
-    print(
-        f"Python {platform.python_version()},",
-        ", ".join(f"{p} {version(p)}" for p in ("numpy", "pandas")),
-        end="\n\n",
+    tables = (peers, shapes, scaling, cells, studies, imports)
+    chosen = start(
+        __doc__,
+        ["targets", *(part.__name__ for part in (*TARGETS, *tables))],
+        python="an interpreter that has lifelines and scikit-survival, if this one does not",
     )
-    for section in sys.argv[1:] or sections:
-        sections[section]()
+    aimed = [part for part in TARGETS if {"targets", part.__name__} & set(chosen)]
+    missed = targets(aimed) if aimed else 0
+    for part in tables:
+        if part.__name__ in chosen:
+            part()
+    sys.exit(f"{missed} missed" if missed else 0)
