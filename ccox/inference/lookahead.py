@@ -13,6 +13,10 @@ from ccox.errors import count, listing
 
 #: The bound is looked for in about this many rows, and then counted in all.
 _SAMPLE = 5000
+ADVICE = (
+    " Test the link with prentice(), and predict survival with illness_death(): both have models "
+    "that use only the past."
+)
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,7 @@ class LookAhead:
         return (
             f"Look-ahead: {term} is bounded by the outcome time, and {tally}. It is not known at "
             "baseline, and can predict survival by construction, even when progression and death "
-            "are unrelated. Test the link with prentice(), and predict survival with "
-            f"illness_death(): both have models that use only the past.{strays}"
+            f"are unrelated.{ADVICE}{strays}"
         )
 
 

@@ -1,7 +1,9 @@
 """Patients with a surrogate and an outcome, and Cox models derived from their one formula."""
 
 import ast
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,20 +13,21 @@ import pandas as pd
 
 from ccox.core.arrays import Array
 from ccox.core.clocks import Clocks
-from ccox.errors import CcoxError, suggest
+from ccox.core.design import Design
+from ccox.errors import CcoxError, CcoxWarning, suggest
+from ccox.formula.build import Dataset
 from ccox.formula.evaluating.columns import Table
-from ccox.formula.evaluating.scope import Scope
+from ccox.formula.evaluating.scope import Memory
 from ccox.formula.reading.expression import (
     Masked,
     called_name,
     compile_expression,
-    parse_expression,
-    quote,
 )
-from ccox.formula.reading.syntax import Term, parse_formula, term_label, term_text
+from ccox.formula.reading.syntax import Formula, Term, parse_formula, term_label, term_text
 from ccox.inference.lookahead import name_rows
 from ccox.interface import arguments
 from ccox.model import CensoredCox, ccox
+from ccox.multistate.declared import read_progression
 from ccox.multistate.history import History, read_history
 from ccox.report.labels import Labels
 from ccox.report.lines import labels_for
@@ -57,9 +60,7 @@ class Cohort:
         _check_formula(caller, formula)
         chosen = arguments.pick(options, arguments.MODEL + arguments.ROWS)
         self.model = CensoredCox.from_formula(formula, frame, context=context, **chosen)
-        self.dataset, self.options = self.model._dataset, arguments.pick(options, COMMON)
-        self.design, self.formula = self.dataset.design, self.dataset.encoder.formula
-        self.memory, design = self.dataset.encoder.memory, self.design
+        self.options, design = arguments.pick(options, COMMON), self.design
         if design.bounds.kind == "left":
             raise _not_a_time(caller)
         if design.start is not None or len(design.one_row_per_subject()) < len(design):
@@ -67,40 +68,30 @@ class Cohort:
                 f"{caller}() needs one row for each patient, followed from time zero: "
                 "Surv(time, event). If a cluster() holds several patients, name them with `id`."
             )
-        self.table = _used_columns(frame, context, self.memory.columns, design.positions)
+        self.table = used_columns(frame, context, self.memory.columns, design.positions)
         self.clocks = Clocks.of(design.bounds, design.stop, design.event)
         self.known = np.isfinite(design.bounds.lower) | np.isfinite(design.bounds.upper)
-        self.declared = None if progression is None else self._declare(progression, frame, context)
+        self.declared = None
+        if progression is not None:
+            seen, positions = self.clocks.seen, design.positions
+            self.declared = read_progression(progression, frame, context, seen, positions)
 
-    def _declare(self, progression: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Array:
-        """Evaluate `progression=` where the surrogate has an event. Elsewhere it may be blank."""
-        table, seen = Table(frame), self.clocks.seen
-        if isinstance(progression, bool | np.bool_):
-            return seen & progression
-        if not isinstance(progression, str):
-            column = table.aligned(progression, "progression").take(np.arange(table.rows))
-            progression, context = "`progression=`", {"progression=": column.values}
-        text = quote(progression) if progression in table.names else progression
-        expression = parse_expression(text)
-        if expression.censored:
-            raise CcoxError("progression cannot use cens(). Write it with the columns themselves.")
-        scope = Scope.gather([expression], table, context).take(self.design.positions[seen])
-        declared = np.zeros(len(seen), bool)
-        if not seen.any():
-            return declared
-        value = scope.evaluate(expression)
-        if value.missing is not None:
-            raise CcoxError(
-                f"progression= has no value for some of the surrogate's events "
-                f"({scope.examples(value.missing)}). Say for each whether it is a progression."
-            )
-        if value.fields or not np.isin(np.asarray(value.data), (0, 1)).all():
-            raise CcoxError(
-                f"progression= must be true or false for each event, and `{value.label}` is not. "
-                f"Compare it with the value that means progression: `{text} == ...`."
-            )
-        declared[seen] = np.asarray(value.data) == 1
-        return declared
+    # These are not held apart from the model, which knows how to pickle them.
+    @property
+    def dataset(self) -> Dataset:
+        return self.model._dataset
+
+    @property
+    def design(self) -> Design:
+        return self.dataset.design
+
+    @property
+    def formula(self) -> Formula:
+        return self.dataset.encoder.formula
+
+    @property
+    def memory(self) -> Memory:
+        return self.dataset.encoder.memory
 
     @cached_property
     def history(self) -> History:
@@ -150,7 +141,7 @@ class Cohort:
             return labels
         outlines = [fit._outline for fit in fits if fit is not None]
         words = labels_for(labels, outlines, [self.formula])
-        return replace(words, stored={**words.stored, **getattr(self.dataset, "labels", {})})
+        return replace(words, stored={**words.stored, **self.dataset.labels})
 
     def name(self, wanted: str) -> str:
         """A name for a new column that hides nothing the formula uses."""
@@ -180,13 +171,22 @@ class Cohort:
         """Fit `rows`, whose outcome is in `columns`: start and stop, or time; and event."""
         outcome = [self.name(k) for k in ("start", "stop", "time", "event") if k in columns]
         weights = self.design.weights
-        return ccox(
-            f"Surv({', '.join(outcome)}) ~ {right}",
-            self.frame(rows, columns),
-            weights=None if weights is None else weights[rows],
-            context=self.memory.constants,
-            **self.options | options,
-        )
+        with quietly():
+            return ccox(
+                f"Surv({', '.join(outcome)}) ~ {right}",
+                self.frame(rows, columns),
+                weights=None if weights is None else weights[rows],
+                context=self.memory.constants,
+                **self.options | options,
+            )
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For derived models: a doubt about the data has warned once, and stays in each fit's notes."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CcoxWarning)
+        yield
 
 
 def recast(term: Term, surrogate: str) -> str:
@@ -228,7 +228,7 @@ def _not_a_time(caller: str) -> CcoxError:
     )
 
 
-def _used_columns(
+def used_columns(
     frame: pd.DataFrame, context: Mapping[str, Any], names: Iterable[str], positions: Array
 ) -> pd.DataFrame:
     table = Table(frame)

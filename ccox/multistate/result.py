@@ -14,6 +14,7 @@ from ccox.multistate.cohort import Cohort
 from ccox.multistate.forecast import ALIVE, CLEAR, ILL, Forecaster
 from ccox.multistate.newdata import forecast
 from ccox.multistate.transitions import TITLES
+from ccox.report import methods
 from ccox.report.document import Block, Figure, Prose, Table
 from ccox.report.fits import notes_block
 from ccox.report.journal import STYLES
@@ -137,11 +138,21 @@ class IllnessDeath(Summarised):
         term = self._treatment if only_treatment else None
         return wording.transitions_table(self._model, words, self._alpha, style, term)
 
-    def _reading(self, words: Labels) -> list[str]:
-        return wording.where_it_acts(self._cohort, self._model, self._treatment, words, self._alpha)
+    def _reading(self, words: Labels, only_treatment: bool = False) -> list[str]:
+        cohort, term, alpha = self._cohort, self._treatment, self._alpha
+        return wording.where_it_acts(cohort, self._model, term, words, alpha, not only_treatment)
+
+    def _sentences(self, words: Labels) -> list[str]:
+        return wording.model_sentences(self._cohort, self._model, words)
 
     def _methods(self, words: Labels) -> str:
-        return wording.methods(self._cohort, self._model, words, self._alpha)
+        cohort, fits = self._cohort, [fit for fit in self.fits.values() if fit is not None]
+        sentences = [*self._sentences(words), *methods.strata_sentence(cohort.formula, words)]
+        sentences += [wording.HISTORY, *methods.dropped_sentence(cohort.dropped)]
+        for fit in fits[:1]:
+            errors = fit._cov.description
+            sentences += methods.inference_sentences(fit.model._options, errors, self._alpha)
+        return " ".join(sentences)
 
     def _figure(self, words: Labels) -> Figure:
         caption = "The chance of each state over time, from the illness–death model."

@@ -8,12 +8,11 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ccox.core.arrays import Array
-from ccox.errors import CcoxError, CcoxWarning, count, listing
-from ccox.estimators.setup import read_model
-from ccox.formula.build import RowOptions
+from ccox.errors import CcoxError, count, listing
 from ccox.formula.encoder import Encoder
-from ccox.formula.reading.syntax import Term, parse_formula, term_label
-from ccox.multistate.cohort import Cohort, recast
+from ccox.formula.reading.syntax import Term, term_label
+from ccox.model import CensoredCox
+from ccox.multistate.cohort import Cohort, quietly, recast
 from ccox.results import CensoredCoxResults
 
 TITLES = {
@@ -35,7 +34,7 @@ class Transition:
     Attributes
     ----------
     strata : the cohort's stratum code for each of the fit's rows
-    encoder : gives a new patient's columns, as functions of the time of progression
+    model : its encoder gives a new patient's columns, as functions of the time of progression
     doubt : a warning, if the events were too few for the whole formula
     """
 
@@ -43,9 +42,13 @@ class Transition:
     patients: int
     events: int
     strata: Array
-    encoder: Encoder | None
+    model: CensoredCox | None
     doubt: str = ""
     note: str = ""
+
+    @property
+    def encoder(self) -> Encoder | None:
+        return None if self.model is None else self.model._dataset.encoder
 
 
 def refuse_changing_effects(cohort: Cohort) -> None:
@@ -91,10 +94,8 @@ def _fit(
     def attempt(chosen: Sequence[Term]) -> CensoredCoxResults:
         right = cohort.side(chosen, death=name != "progression", surrogate=cohort.name(WHEN))
         with warnings.catch_warnings():
-            # Doubts about the data were raised once already, and each stays in the fit's notes.
-            warnings.simplefilter("ignore", CcoxWarning)
             warnings.simplefilter("ignore", ConvergenceWarning)
-            return cohort.fit(rows, right, columns)
+            return cohort.fit(rows, right, columns, maxiter=None)
 
     kept, fit = _fullest(attempt, lambda fit: _is_sound(fit, cohort), terms)
     doubt = note = ""
@@ -109,10 +110,8 @@ def _fit(
             f"The model of {what} has only {count(events, 'event')} for "
             f"{count(fit.df_model, 'coefficient')}, so its intervals are rough."
         )
-    encoder = fit.model._dataset.encoder
-    if WHEN in columns:
-        encoder = _by_progression_time(cohort, rows, kept, columns)
-    return Transition(fit, len(rows), events, strata, encoder, doubt, note)
+    model = _by_progression_time(cohort, rows, kept, columns) if WHEN in columns else fit.model
+    return Transition(fit, len(rows), events, strata, model, doubt, note)
 
 
 def _fullest(
@@ -151,7 +150,7 @@ def _is_sound(fit: CensoredCoxResults, cohort: Cohort) -> bool:
 
 def _by_progression_time(
     cohort: Cohort, rows: Array, terms: Sequence[Term], columns: dict[str, Array]
-) -> Encoder:
+) -> CensoredCox:
     """The third model's columns again, with the time of progression inside cens().
 
     That splits each column into a patient's own part and a function of the time, so a patient
@@ -160,6 +159,9 @@ def _by_progression_time(
     parts = [recast(term, f"cens({cohort.name(WHEN)}, 1)") for term in terms]
     parts += [f"offset({e.text})" for e in cohort.formula.right.offsets]
     left = f"Surv({cohort.name(WHEN)}, {cohort.name('event')})"
-    formula = parse_formula(f"{left} ~ {' + '.join(parts) or 1}")
-    frame = cohort.frame(rows, columns)
-    return read_model(formula, frame, {}, RowOptions(), cohort.memory.constants)[1].encoder
+    with quietly():
+        return CensoredCox.from_formula(
+            f"{left} ~ {' + '.join(parts) or 1}",
+            cohort.frame(rows, columns),
+            context=cohort.memory.constants,
+        )

@@ -9,7 +9,6 @@ from ccox.multistate.cohort import Cohort
 from ccox.multistate.forecast import Forecaster
 from ccox.multistate.transitions import TITLES, Transition
 from ccox.report import journal
-from ccox.report import methods as said
 from ccox.report.document import Cell, Heading, Table, coefficient, p_value, percent
 from ccox.report.fits import interval_header, ratio_cells
 from ccox.report.labels import Labels, is_curve
@@ -18,6 +17,10 @@ from ccox.report.lines import coefficient_words
 #: Without a named treatment, the conclusion speaks of at most this many coefficients.
 _MOST_READINGS = 4
 _CLOCKS = {"reset": "restarts at progression", "forward": "runs on from entry after progression"}
+HISTORY = (
+    "Progression on the day of death or last contact was not counted, and a patient with no "
+    "recorded progression was taken as progression-free to the end of follow-up."
+)
 
 
 def facts(cohort: Cohort, model: Forecaster) -> list[tuple[str, str]]:
@@ -80,14 +83,22 @@ def transitions_table(
 
 
 def where_it_acts(
-    cohort: Cohort, model: Forecaster, treatment: Term | None, words: Labels, alpha: float
+    cohort: Cohort,
+    model: Forecaster,
+    treatment: Term | None,
+    words: Labels,
+    alpha: float,
+    timing: bool,
 ) -> list[str]:
-    """A paragraph for each contrast of the treatment, or else of the first few covariates."""
+    """A paragraph for each contrast of the treatment, or else of the first few covariates.
+
+    With `timing`, there is also one on the time of progression.
+    """
     frames = [_estimates(transition, model, words, alpha) for transition in model.transitions]
     terms = cohort.ordinary if treatment is None else [treatment]
     alone = {term_label(term) for term in terms if _stands_alone(cohort, term)}
     names = {
-        name: row["words"]
+        name: row["words"] if treatment is None else f"Treatment ({row['words']})"
         for frame in frames
         for name, row in frame.iterrows()
         if row["term"] in alone and not is_curve(row["term"])
@@ -102,7 +113,7 @@ def where_it_acts(
         paragraphs.append(
             "The treatment is part of an interaction, so it has no one effect on a transition."
         )
-    if model.when in frames[2].index and _stands_alone(cohort, None):
+    if timing and model.when in frames[2].index and _stands_alone(cohort, None):
         row = frames[2].loc[model.when]
         finding = "Survival after progression shows no clear link with its time"
         if row["pvalue"] < alpha:
@@ -111,11 +122,12 @@ def where_it_acts(
                 f"At the same time since {since}, patients who progressed later have a "
                 f"{'lower' if row['coef'] < 0 else 'higher'} hazard of death"
             )
-        paragraphs.append(f"{finding}: {_ratio(row, alpha)} for each unit of time.")
+        paragraphs.append(f"{finding}: {ratio_words(row, alpha)} for each unit of time.")
     if paragraphs and model.transitions[2].fit is not None:
         paragraphs.append(
-            "Only patients who progressed enter the third model, so it is not a randomised "
-            "comparison: those who progress despite a treatment may have worse disease."
+            "An effect after progression is not a randomised comparison, since only those who "
+            "progressed take part: patients who progress despite a treatment may have worse "
+            "disease."
         )
     return paragraphs
 
@@ -129,7 +141,7 @@ def _stands_alone(cohort: Cohort, term: Term | None) -> bool:
     return len(term) == 1 and sum(bool(own & cohort.columns_of(other)) for other in terms) == 1
 
 
-def _ratio(row: pd.Series, alpha: float) -> str:
+def ratio_words(row: pd.Series, alpha: float) -> str:
     ratio = journal.ratio_cell(row["hr"], row["lower"], row["upper"])
     return f"HR {ratio.replace('(', f'({percent(1 - alpha)} CI ')}"
 
@@ -144,9 +156,11 @@ def _contrast(title: str, rows: list[pd.Series | None], alpha: float) -> str:
         else f"{title} has no clear effect on any transition."
     ]
     for what, row, holds in zip(TITLES.values(), rows, clear, strict=True):
-        if row is not None:
-            change = ("lower" if row["coef"] < 0 else "higher") if holds else "not clearly changed"
-            sentences.append(f"The hazard of {what.lower()} is {change}, {_ratio(row, alpha)}.")
+        if row is not None and holds:
+            change = "lower" if row["coef"] < 0 else "higher"
+            sentences.append(
+                f"The hazard of {what.lower()} is {change}: {ratio_words(row, alpha)}."
+            )
     first, last = rows[0], rows[2]
     opposed = first is not None and last is not None and first["coef"] * last["coef"] < 0
     if opposed and clear[0] and clear[2]:
@@ -158,7 +172,7 @@ def _contrast(title: str, rows: list[pd.Series | None], alpha: float) -> str:
     return " ".join(sentences)
 
 
-def methods(cohort: Cohort, model: Forecaster, words: Labels, alpha: float) -> str:
+def model_sentences(cohort: Cohort, model: Forecaster, words: Labels) -> list[str]:
     first, _, last = model.transitions
     terms = [" × ".join(words.factor(f.text) for f in term) for term in cohort.ordinary]
     timed = last.encoder is not None and bool(last.encoder.formula.right.covariates)
@@ -169,12 +183,6 @@ def methods(cohort: Cohort, model: Forecaster, words: Labels, alpha: float) -> s
         f"Each had terms for {listing(terms, 50)}." if terms else "",
         "The third also had the time of progression." * timed,
         "Its time was counted from " + ("progression." if model.clock == "reset" else "entry."),
-        *said.strata_sentence(cohort.formula, words),
-        "Progression on the day of death or last contact was not counted, and a patient with no "
-        "recorded progression was taken as progression-free to the end of follow-up.",
         *(transition.doubt.partition(" If the cause")[0] for transition in model.transitions),
-        *said.dropped_sentence(cohort.dropped),
     ]
-    for fit in [each.fit for each in model.transitions if each.fit is not None][:1]:
-        sentences += said.inference_sentences(fit.model._options, fit._cov.description, alpha)
-    return " ".join(filter(None, sentences))
+    return list(filter(None, sentences))

@@ -9,12 +9,12 @@ from ccox.core.options import Resampling
 from ccox.core.times import as_time, is_duration
 from ccox.errors import CcoxError, check_share, warn
 from ccox.inference.bootstrap import DEFAULT_REPS
-from ccox.inference.lookahead import look_ahead
 from ccox.interface import arguments
 from ccox.io.tables import as_frame
 from ccox.multistate.history import UnclearHistoryError
 from ccox.results import CensoredCoxResults
 from ccox.surrogacy.criteria import criteria_table, explained
+from ccox.surrogacy.curves import fit_curves
 from ccox.surrogacy.models import Trial
 from ccox.surrogacy.report import PrenticeReport
 
@@ -64,7 +64,8 @@ def prentice(
     -------
     PrenticeReport
         With `criteria`, `combined`, `pte`, `pte_interval`, `effects`, `failed`,
-        `time_dependent`, `landmark`, `fits`, `notes`, `summary()` and `plot()`.
+        `time_dependent`, `landmark`, `fits`, `illness_death`, `correlation`, `curves`, `notes`,
+        `summary()`, `plot()` and `plot_curves()`.
 
     Examples
     --------
@@ -114,7 +115,9 @@ def prentice(
         alpha,
         margin,
         landmark,
-        look_ahead(trial.cohort.design) is not None,
+        trial.cohort,
+        trial.treatment,
+        fit_curves(trial, fits, landmark, alpha),
     )
 
 
@@ -128,8 +131,8 @@ def _without_look_ahead(trial: Trial, landmark: float | None) -> dict[str, Censo
     try:
         history = trial.cohort.history
     except UnclearHistoryError as error:
-        models = "model is" if landmark is None else "and landmark models are"
-        doubt(f"The time-dependent {models} withheld. {error}")
+        models = "time-dependent" + ", landmark" * (landmark is not None)
+        doubt(f"The {models} and illness–death models are withheld. {error}")
         return {}
     for text in history.doubts:
         doubt(text)

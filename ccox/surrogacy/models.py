@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ccox.core.arrays import Array
+from ccox.core.design import Design
 from ccox.errors import CcoxError, count
 from ccox.formula.reading.syntax import term_label
 from ccox.interface import arguments
 from ccox.model import ccox
-from ccox.multistate.cohort import Cohort
+from ccox.multistate.cohort import Cohort, used_columns
 from ccox.results import CensoredCoxResults
 
 
@@ -102,6 +103,14 @@ class Trial:
             "progression": progressed[rows].astype(float),
         }
         return self._derived(rows, self._with_progression, columns, alive[rows])
+
+    def treatment_of(self, endpoint: str, design: Design) -> pd.DataFrame:
+        """The treatment's columns, for the rows of the "outcome" or the "surrogate" model."""
+        cohort, censored = self.cohort, self.cohort.formula.right.censored
+        names = sorted(cohort.columns_of(self.treatment))
+        if endpoint == "surrogate" and censored is not None and censored.flag is None:
+            return cohort.table.iloc[self._known[design.positions]][names]
+        return used_columns(self._frame, self._context, names, design.positions)
 
     @property
     def _with_progression(self) -> str:

@@ -1,18 +1,35 @@
-"""The result of `prentice`: its numbers, summary and plot."""
+"""The result of `prentice`: its numbers, summary and plots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import pandas as pd
 
-from ccox.comparison import pooled_notes
-from ccox.report.document import Block, Cell, Prose, Table, coefficient, fixed, p_value, percent
-from ccox.report.fits import interval_header, notes_block, ratio_cells
+from ccox.association.correlation import correlate
+from ccox.association.correlation_report import EndpointCorrelation
+from ccox.descriptive.result import KaplanMeier
+from ccox.errors import CcoxError, check_choice
+from ccox.formula.reading.syntax import Term, term_label
+from ccox.inference.lookahead import ADVICE, look_ahead
+from ccox.multistate.cohort import Cohort
+from ccox.multistate.history import UnclearHistoryError
+from ccox.multistate.illness_death import fit_model
+from ccox.multistate.result import IllnessDeath
+from ccox.report.document import Block, Figure, Prose, percent
+from ccox.report.fits import notes_block
 from ccox.report.forest import forest
+from ccox.report.journal import STYLES
+from ccox.report.labels import Labels
+from ccox.report.lines import coefficient_words
+from ccox.report.several import pooled_notes
 from ccox.report.summary import Report, Summarised
 from ccox.results import CensoredCoxResults
-from ccox.surrogacy import wording
+from ccox.surrogacy import curves, methods, tables, wording
 from ccox.surrogacy.criteria import CRITERIA, Explained
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,7 +52,9 @@ class PrenticeReport(Summarised):
     _alpha: float
     _margin: float | None
     _landmark: float | None
-    _bounded: bool
+    _cohort: Cohort
+    _treatment: Term
+    _curves: dict[str, KaplanMeier]
 
     @property
     def combined(self) -> bool:
@@ -76,14 +95,48 @@ class PrenticeReport(Summarised):
         return self.fits.get("landmark")
 
     @property
+    def curves(self) -> dict[str, KaplanMeier]:
+        """Kaplan–Meier results: the "surrogate" and the "outcome" by arm, unless the treatment
+        is a dose, and survival from the "landmark" by progression."""
+        return dict(self._curves)
+
+    @property
+    def illness_death(self) -> IllnessDeath | None:
+        """The illness–death model, fitted when first asked for. If None, the notes say why."""
+        return self._transitions[0]
+
+    @property
+    def correlation(self) -> EndpointCorrelation | None:
+        """The endpoints' correlation, fitted when first asked for. If None, the notes say why."""
+        return self._copulas[0]
+
+    @cached_property
+    def _transitions(self) -> tuple[IllnessDeath | None, list[str]]:
+        fit = partial(fit_model, self._cohort, self._treatment, self._alpha)
+        model, notes = _if_possible("The illness–death model", fit)
+        return model, notes if model is None else model._cautions
+
+    @cached_property
+    def _copulas(self) -> tuple[EndpointCorrelation | None, list[str]]:
+        fit = partial(correlate, self._cohort.dataset, self._alpha)
+        found, notes = _if_possible("The endpoints' correlation", fit)
+        if found is None:
+            return None, notes
+        said = self._cohort.dataset.doubts + self._cohort.dataset.notes
+        return found, [f"(correlation) {note}" for note in found.notes if note not in said]
+
+    @property
     def notes(self) -> list[str]:
         """The cautions that the summary prints."""
         draws = self._explained.draws
-        return [
+        notes = [
             *([] if draws is None else draws.failure_note()),
-            *pooled_notes(self.fits),
+            *(note.replace(ADVICE, "") for note in pooled_notes(self.fits)),
             *self._notes,
+            *self._transitions[1],
+            *self._copulas[1],
         ]
+        return list(dict.fromkeys(notes))
 
     def _progression(self) -> pd.DataFrame:
         names = {
@@ -97,75 +150,75 @@ class PrenticeReport(Summarised):
         }
         return pd.DataFrame(list(rows.values()), list(rows))
 
-    def _labelled(self) -> pd.DataFrame:
-        labels = dict(CRITERIA)
-        if self._margin is not None:
-            level = percent(1 - 2 * self._alpha)
-            labels["treatment_given_surrogate"] = f"4 Within the margin, {level} limits"
-        return self.criteria.rename(
-            index=lambda name: labels.get(name) or f"  {name.partition(': ')[2]}"
-        )
+    def _words(self, labels: Any) -> Labels:
+        return self._cohort.words(labels, self.fits.values())
 
-    def summary(self) -> Report:
-        """The criteria, the effect before and after adjusting, and a plain conclusion."""
-        adjusted, alpha, draws = self.fits["adjusted"], self._alpha, self._explained.draws
-        facts = {
-            name: adjusted._record.facts[name]
-            for name in ("Formula", "Estimator", "Ties", "Standard errors")
-        }
-        facts["Patients"] = "{:,} in criterion 1, {:,} in 2, and {:,} in 3 and 4".format(
-            *(self.fits[name].nobs for name in ("outcome", "surrogate", "adjusted"))
-        )
-        if "Dropped" in adjusted._record.facts:
-            facts["Dropped in 3 and 4"] = adjusted._record.facts["Dropped"]
-        if draws is not None:
-            facts["Bootstrap"] = (
-                f"{draws.plan.reps:,} replicates, {draws.failed:,} failed, seed {draws.plan.seed}"
-            )
-        criteria = [
-            [name, *_cells(row), "yes" if row["met"] else "no"]
-            for name, row in self._labelled().iterrows()
+    def _arms(self, words: Labels) -> dict[str, str]:
+        return tables.contrasts(self.fits["outcome"], term_label(self._treatment), words)
+
+    def _names(self, words: Labels) -> dict[str, str]:
+        """The reader's words for the adjusted model's coefficients."""
+        outline = self.fits["adjusted"]._outline
+        names = dict(zip(outline["names"], coefficient_words(outline, words), strict=True))
+        return names | self._arms(words)
+
+    def summary(self, *, labels: Any = None, style: str = "default") -> Report:
+        """The whole report, with a plain conclusion. `labels` and `style` are as for a fit.
+
+        Saved as ``.html`` or ``.docx``, it also has its figures and a paragraph of methods.
+        """
+        check_choice("style", style, STYLES)
+        alpha, words = self._alpha, self._words(labels)
+        names = {} if labels is None and style == "default" else self._names(words)
+        criteria = tables.labelled(self.criteria, alpha, self._margin, names)
+        level, effects = percent(1 - alpha), self.effects.rename(index=names)
+        blocks: list[Block] = [
+            tables.facts(self.fits, self._arms(words).values(), self._explained),
+            tables.ratios_table("Criterion", criteria, alpha, style),
+            tables.effects_table(effects, alpha, style),
+            tables.ratios_table(
+                "Progression, without look-ahead", self._progression(), alpha, style
+            ),
+            Figure(
+                f"The hazard ratios, with {level} confidence intervals.",
+                partial(self.plot, labels=words),
+            ),
+            curves.medians_table(self._cohort, self._curves, words),
+            *self._figure(["surrogate", "outcome"], "Both endpoints by arm", words),
+            *self._figure(["landmark"], "Survival from the landmark, by progression", words),
         ]
-        effects: list[list[Cell]] = [
-            [
-                name,
-                coefficient(row["before"]),
-                coefficient(row["after"]),
-                *map(fixed, row[["pte", "lower", "upper"]]),
-            ]
-            for name, row in self.effects.iterrows()
-        ]
-        progression = [[name, *_cells(row)] for name, row in self._progression().iterrows()]
         converged = all(self.fits[name].converged for name in ("outcome", "surrogate", "adjusted"))
         paragraphs = [
             wording.conclusion(self.criteria, alpha, self._margin, converged),
-            wording.explained_reading(self._explained) * converged,
-            wording.progression_reading(self.fits, alpha, self._bounded),
-            wording.LIMITS,
-        ]
-        blocks: list[Block] = [
-            Table(list(facts.items())),
-            Table(criteria, ["Criterion", *interval_header(alpha), "p", "met"]),
-            Table(
-                effects,
-                [
-                    "Treatment coefficient",
-                    "before",
-                    "after",
-                    "explained",
-                    f"{percent(1 - alpha)} lower",
-                    "upper",
-                ],
+            wording.explained_reading(effects) * converged,
+            wording.progression_reading(
+                self.fits, alpha, look_ahead(self._cohort.design) is not None
             ),
-            Table(progression, ["Progression, without look-ahead", *interval_header(alpha), "p"]),
-            Prose("Conclusion", list(filter(None, paragraphs))),
-            notes_block(self.notes),
         ]
-        return Report("Prentice's criteria", blocks)
+        if (model := self.illness_death) is not None:
+            blocks += [model._table(words, style, only_treatment=True), model._figure(words)]
+            paragraphs += model._reading(words, only_treatment=True)
+        if self.correlation is not None:
+            blocks.append(self.correlation._table(style == "journal"))
+            paragraphs.append(" ".join(self.correlation._reading()))
+        blocks.append(Prose("Conclusion", [*filter(None, paragraphs), wording.LIMITS]))
+        blocks.append(notes_block(self.notes))
+        return Report("Prentice's criteria", blocks, methods=partial(methods.describe, self, words))
 
-    def plot(self, ax: Any = None) -> Any:
+    def _figure(self, names: list[str], subject: str, words: Labels) -> list[Figure]:
+        names = [name for name in names if name in self._curves]
+        caption = (
+            f"{subject}: Kaplan–Meier curves with {percent(1 - self._alpha)} pointwise bands. "
+            "Ticks mark censored times."
+        )
+        draw = partial(curves.curves_plot, self._cohort, self._curves, names, words, None)
+        return [Figure(caption, draw)] if names else []
+
+    def plot(self, ax: Any = None, *, labels: Any = None) -> Any:
         """A forest plot of the criteria and the progression models. Returns the axes."""
-        table, progression = self._labelled(), self._progression()
+        names = self._names(self._words(labels))
+        table = tables.labelled(self.criteria, self._alpha, self._margin, names)
+        progression = self._progression()
         verdicts = [" (met)" if met else " (not met)" for met in table["met"]]
         table.index = [
             name + verdict * (name[0] != " ")
@@ -177,7 +230,22 @@ class PrenticeReport(Summarised):
             pd.concat([table, progression]) if len(progression) else table, self._alpha, ax, groups
         )
 
+    def plot_curves(self, ax: Any = None, *, labels: Any = None) -> Any:
+        """Draw `curves`, a panel for each. Returns the axes, or an array of them."""
+        if not self._curves:
+            raise CcoxError(
+                "There are no curves: the treatment has too many values to be arms, and there is "
+                "no landmark model. Group the treatment's values, or pass landmark=."
+            )
+        words = self._words(labels)
+        return curves.curves_plot(self._cohort, self._curves, list(self._curves), words, ax)
 
-def _cells(row: pd.Series) -> list[Cell]:
-    spread = abs(row["upper"] - row["lower"]) / (4 * row["hr"]) if row["hr"] else 1.0
-    return [*ratio_cells(row, spread), p_value(row["pvalue"])]
+
+def _if_possible(subject: str, fit: Callable[[], T]) -> tuple[T | None, list[str]]:
+    """A further analysis, or the reason that it cannot be made."""
+    try:
+        return fit(), []
+    except UnclearHistoryError:  # prentice() has warned of that, and kept the note
+        return None, []
+    except CcoxError as error:
+        return None, [f"{subject} is left out. {error}"]

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 import pandas as pd
 
 from ccox.errors import listing
-from ccox.report.document import hazard_ratio, percent
+from ccox.multistate.wording import ratio_words
+from ccox.report.document import percent
+from ccox.report.journal import p_words
 from ccox.results import CensoredCoxResults
-from ccox.surrogacy.criteria import CRITERIA, Explained
+from ccox.surrogacy.criteria import CRITERIA
 
 
 def conclusion(criteria: pd.DataFrame, alpha: float, margin: float | None, converged: bool) -> str:
@@ -26,24 +28,26 @@ def conclusion(criteria: pd.DataFrame, alpha: float, margin: float | None, conve
         "level.",
         f"The combined check (3 and 4 together) is {'met' if met[2] and met[3] else 'not met'}.",
     ]
-    if margin is None:
+    if margin is None and met[3]:
         sentences.append(
             "A non-significant effect is not proof of none: criterion 4 is easiest to meet in a "
             "small trial. Set a margin to test for equivalence."
         )
+    elif margin is None:
+        p = p_words(criteria.loc["treatment_given_surrogate", "pvalue"])
+        sentences.append(f"An effect of treatment remains after adjusting for the surrogate ({p}).")
     else:
         sentences.append(
-            f"Criterion 4 is an equivalence test, since a non-significant effect is not proof of "
-            f"none: its {percent(1 - 2 * alpha)} interval is {'' if met[3] else 'not '}within "
-            f"{1 / margin:.3g} to {margin:.3g}."
+            f"Criterion 4 is an equivalence test: its {percent(1 - 2 * alpha)} interval is "
+            f"{'' if met[3] else 'not '}within {1 / margin:.3g} to {margin:.3g}."
         )
     return " ".join(sentences)
 
 
-def explained_reading(result: Explained) -> str:
+def explained_reading(effects: pd.DataFrame) -> str:
     sentences = []
-    for contrast, row in result.table.iterrows():
-        lead = f"For {contrast}, the" if len(result.table) > 1 else "The"
+    for contrast, row in effects.iterrows():
+        lead = f"For {contrast}, the" if len(effects) > 1 else "The"
         if row["weak"]:
             sentences.append(
                 f"{lead} unadjusted treatment effect is too weak to tell from zero, which makes "
@@ -82,8 +86,8 @@ def progression_reading(fits: Mapping[str, CensoredCoxResults], alpha: float, bo
             else "shows no clear association with the outcome"
         )
         sentences.append(
-            f"In the time-dependent model, which does not look ahead, progression {finding} "
-            f"(hazard ratio {hazard_ratio(row['hr']).text})."
+            f"In the time-dependent model, which does not look ahead, progression {finding}: "
+            f"{ratio_words(row, alpha)}."
         )
     return " ".join(sentences)
 

@@ -293,7 +293,7 @@ def test_the_summary_says_where_treatment_acts(model, colon, tmp_path):
     assert "reverse of the overall effect's sign" in words(model)
     arms = illness_death(f"Surv(os, os_event) ~ {PFS} + age + rx", colon, treatment="rx")
     summary = arms.summary(labels={"rx": "Arm"}, style="journal")
-    assert "Arm: Lev vs Obs has no clear effect" in words(summary) and "age acts" not in words(
+    assert "(Arm: Lev vs Obs) has no clear effect" in words(summary) and "age acts" not in words(
         summary
     )
     summary.save(tmp_path / "model.html")

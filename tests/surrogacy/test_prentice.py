@@ -35,7 +35,7 @@ def test_the_colon_trial(colon):
     assert not report.combined and report.landmark is None
     for phrase in (
         "reverses the treatment coefficient, from -0.36 to +0.28",
-        "not proof of none",
+        "An effect of treatment remains after adjusting for the surrogate (p = 0.008)",
         "One trial cannot validate",
         "Look-ahead",
     ):
