@@ -61,6 +61,7 @@ class Cohort:
         chosen = arguments.pick(options, arguments.MODEL + arguments.ROWS)
         self.model = CensoredCox.from_formula(formula, frame, context=context, **chosen)
         self.options, design = arguments.pick(options, COMMON), self.design
+        self._tt = options.get("tt")
         if design.bounds.kind == "left":
             raise _not_a_time(caller)
         if design.start is not None or len(design.one_row_per_subject()) < len(design):
@@ -176,6 +177,7 @@ class Cohort:
                 f"Surv({', '.join(outcome)}) ~ {right}",
                 self.frame(rows, columns),
                 weights=None if weights is None else weights[rows],
+                tt=self._tt,
                 context=self.memory.constants,
                 **self.options | options,
             )

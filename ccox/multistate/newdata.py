@@ -113,12 +113,14 @@ def _with_surrogate(
     right = cohort.formula.right
     assert right.censored is not None
     own = cohort.columns_of(tuple(right.censored.arguments)) - cohort.columns_of(tuple(right.plain))
-    if not own or own & Table(frame).names.keys():
+    # A date of entry, which the outcome shares, says nothing of progression.
+    telling = own - cohort.columns_of(tuple(cohort.formula.outcome.expressions))
+    if not telling or telling & Table(frame).names.keys():
         return frame, False
     if conditional:
         raise CcoxError(
             f"With alive_at, newdata must say what is known of progression, in "
-            f"{listing(f'`{name}`' for name in sorted(own))}. If nothing is, give a time of 0 "
+            f"{listing(f'`{name}`' for name in sorted(telling))}. If nothing is, give a time of 0 "
             "with no event."
         )
     stand_ins = cohort.table.iloc[np.zeros(len(frame), np.intp)]

@@ -180,9 +180,8 @@ def _cross_validate(contest: Contest, plan: Resampling) -> tuple[Array, list[str
         where = f"at landmark {contest.windows[w].landmark:g}"
         if model == BASELINE:
             raise CcoxError(
-                f"The model without the surrogate failed {where}, in a fold. A rare level or a "
-                "small stratum can be absent from the other folds; merge it with another. "
-                f"({reason})"
+                f"The model without the surrogate failed {where}, in a fold. {reason} If a rare "
+                "level or a small stratum is absent from the other folds, merge it with another."
             )
         survival[w, contest.models.index(model)] = np.nan
         failed.append(

@@ -228,6 +228,15 @@ def test_other_spellings_of_the_surrogate_predict_the_same(model, colon):
         close(other.predict_states({"trt": 1}, [4]), model.predict_states({"trt": 1}, [4]), 1e-6)
 
 
+def test_dates_and_durations(model, colon):
+    entry = pd.Timestamp("2001-01-01") + pd.to_timedelta(colon.id, "D")
+    dates = {k: entry + pd.to_timedelta((colon[k] * 365.25).round(), "D") for k in ("os", "pfs")}
+    formula = "Surv(os - entry, os_event) ~ cens(pfs - entry, pfs_event) + trt"
+    dated = illness_death(formula, colon.assign(entry=entry, **dates))
+    table = dated.predict_states({"trt": [1], "entry": entry[:1]}, [pd.Timedelta(days=1461)])
+    close(table[STATES], model.predict_states({"trt": 1}, [4])[STATES], 1e-6)
+
+
 def test_weights_count_patients_and_a_model_can_be_pickled(colon):
     weights, patient = 1 + colon.id % 2, {"pfs": 1, "pfs_event": [0, 1], "trt": 1}
     weighted = pickle.loads(pickle.dumps(illness_death(COLON, colon, weights=weights)))
@@ -328,6 +337,7 @@ def test_doubtful_predictions_warn(model):
         (lambda m, d: illness_death(COLON, d, estimator="joint"), "no option `estimator`"),
         (lambda m, d: illness_death(COLON, d, missing="model"), "who progressed"),
         (lambda m, d: illness_death(f"{COLON} + cens(age, age < 70)", d), "takes one cens"),
+        (lambda m, d: illness_death(f"{COLON} + age:period(2)", d), "different clocks"),
         (lambda m, d: illness_death("Surv(os, os_event) ~ trt", d), "needs the surrogate"),
     ],
 )

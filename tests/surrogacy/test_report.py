@@ -56,7 +56,7 @@ def test_it_names_the_arms_and_says_where_treatment_acts(report, colon):
 
 def test_it_says_only_what_applies(report, colon):
     assert "prentice()" not in words(report) and "not proof of none" not in words(report)
-    met = prentice(COLON.replace("trt", "sex"), colon, "sex", reps=0)
+    met = prentice(COLON, colon.assign(trt=colon.id % 2), "trt", reps=0)
     assert met.criteria["met"].iloc[3] and "not proof of none" in words(met)
 
 
