@@ -38,8 +38,9 @@ def test_imports_follow_the_architecture_page():
 
 
 def test_a_fit_loads_no_library_that_it_does_not_use():
-    code = f"import sys, ccox; ccox.ccox({COLON!r}, ccox.load_colon()); print(*sys.modules)"
+    code = f"import sys, ccox; fit = ccox.ccox({COLON!r}, ccox.load_colon())"
+    code += "; str(fit), fit._repr_html_(); print(*sys.modules)"
     run = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, check=True
     )
-    assert not {"matplotlib", "joblib", "tqdm"} & set(run.stdout.split())
+    assert not {"matplotlib", "joblib", "tqdm", "docx"} & set(run.stdout.split())

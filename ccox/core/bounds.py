@@ -89,6 +89,30 @@ class Bounds:
         lower = np.where(np.isfinite(self.lower), self.lower, self.upper)
         return np.where(np.isfinite(self.upper), lower / 2 + self.upper / 2, lower)
 
+    @property
+    def missing(self) -> Array:
+        """Values that have neither end."""
+        return np.isinf(self.lower) & np.isinf(self.upper)
+
+    def parts(self) -> list["Bounds"]:
+        """Each covariate's own bounds, of the narrowest kind that holds them."""
+        if self.kind != "several":
+            return [self]
+        parts = []
+        for lower, upper in zip(self.lower, self.upper, strict=True):
+            if ((lower == upper) | np.isinf(upper)).all():
+                parts.append(Bounds(lower, upper, "right"))
+            elif ((lower == upper) | np.isinf(lower)).all():
+                parts.append(Bounds(-upper, -lower, "left"))
+            else:
+                parts.append(Bounds(lower, upper, "interval"))
+        return parts
+
+    def widened(self) -> "Bounds":
+        """With each observed value as the smallest interval that holds it."""
+        lower = np.where(self.exact, np.nextafter(self.lower, -np.inf), self.lower)
+        return Bounds(lower, self.upper, self.kind)
+
     def take(self, rows: Array) -> "Bounds":
         return Bounds(self.lower[..., rows], self.upper[..., rows], self.kind)
 

@@ -23,6 +23,11 @@ class Options:
     max_support: int | None = None
     auto: bool = False
 
+    @property
+    def typed(self) -> str:
+        """The estimator as the user named it."""
+        return "auto" if self.auto else self.estimator
+
 
 @dataclass(frozen=True)
 class Resampling:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ccox.core.arrays import Array, split_by
 from ccox.core.bounds import Bounds, rounding_error
+from ccox.covariate.tails import tail_of
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Curve:
     edges : (levels + 1,) where each level's points begin
     smallest : (levels,) each level's smallest recorded value
     coef, centre : (k,) log ρ = coef · (regressors − centre); None without a regression
+    penalty : (k, k) the ridge on `coef`, if it had no finite estimate without one
     """
 
     values: Array
@@ -61,6 +63,7 @@ class Curve:
     smallest: Array
     coef: Array | None = None
     centre: Array | None = None
+    penalty: Array | None = None
 
     @classmethod
     def from_jumps(cls, values: Array, jumps: Array, bounds: Bounds) -> "Curve":
@@ -133,10 +136,10 @@ class Curve:
             low[rows] = first + values.searchsorted(above[rows], "right")
             closed = rows[~is_open[rows]]
             high[closed] = first + values.searchsorted(upper[closed], "right")
-        in_tail = is_open & np.isfinite(self.before[last])
-        if tail == "largest":
-            high += in_tail & (lower - slack <= self.values[last])
-        return Reach(low, high, last, self.risk(given), in_tail & (tail == "exponential"), lower)
+        in_tail, rule = is_open & np.isfinite(self.before[last]), tail_of(tail)
+        if rule.on_last:
+            high += in_tail & (rule.shifted | (lower - slack <= self.values[last]))
+        return Reach(low, high, last, self.risk(given), in_tail & rule.extends, lower)
 
 
 def log_mass(before: Array, jump: Array) -> Array:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ccox.core.arrays import Array
 from ccox.core.design import Design, Predictors, take
 from ccox.core.options import Options
 from ccox.covariate.curve import Curve
-from ccox.covariate.table import CURVES, fit_curve
+from ccox.covariate.distribution import End
 from ccox.errors import CcoxError
 from ccox.likelihood.newton import Solution
 from ccox.likelihood.partial import Evaluation
@@ -21,6 +22,14 @@ from ccox.likelihood.risksets import RiskSets
 Forecast = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
+class EndRisk(NamedTuple):
+    """The log relative risk that a free tail gives an unseen end, for its average patient."""
+
+    end: End
+    shift: float
+    se: float
+
+
 class Problem(ABC):
     """A design made ready for one estimator. Arrays over rows follow the order of `rows`.
 
@@ -28,7 +37,7 @@ class Problem(ABC):
     ----------
     rows : the design's rows that enter the likelihood, sorted as in `sets`
     exclusion : why any other row does not
-    curve : the covariate's curve, if one was estimated
+    curve : the covariate's step curve, if one was estimated
     """
 
     exclusion = ""
@@ -90,9 +99,15 @@ class Problem(ABC):
         """The mass that the curve leaves beyond the last observed value, averaged over subjects."""
         if self.curve is None:
             return None
+        if self.design.predictors.given is None:
+            return float(self.curve.unplaced(None, 1)[0])
         people = self.design.one_row_per_subject()
         mass = self.curve.unplaced(people.predictors.given, len(people))
         return float(np.average(mass, weights=people.weights))
+
+    def end_risks(self, params: Array, cov: Array) -> list[EndRisk]:
+        """What a free tail found."""
+        return []
 
     @abstractmethod
     def expected_events(self, params: Array) -> Array:
@@ -137,6 +152,7 @@ class Estimator:
     account : what was done, for the summary's notes
     tails : the tails it takes, the default first; none if it uses no curve
     refuse : raises for options that it cannot honour
+    takes_several : whether a formula may have more than one cens() term
     """
 
     label: str
@@ -144,30 +160,4 @@ class Estimator:
     prepare: Callable[[Design, Options], Problem]
     tails: tuple[str, ...] = ()
     refuse: Callable[[Options], None] | None = None
-
-
-def covariate_curve(design: Design, options: Options) -> Curve:
-    """The chosen curve, counting each subject once."""
-    assert options.curve is not None
-    people = design.one_row_per_subject()
-    given, term = people.predictors.given, design.columns.covariate
-    bounded = np.isfinite(people.bounds.upper)
-    check_observed(design, bounded)
-    if given is not None and not CURVES[options.curve].regresses:
-        seen = np.bincount(given, bounded, len(design.columns.levels))
-        if not seen.all():
-            raise CcoxError(
-                f"{term} is never observed where {design.columns.levels[int(seen.argmin())]}, so "
-                'that level of `given` has no curve. Merge it with another, or use curve="cox".'
-            )
-    return fit_curve(options.curve, people.bounds, people.weights, given)
-
-
-def check_observed(design: Design, observed: Array) -> None:
-    if not observed.any():
-        remedy = (
-            'This estimator needs some exact values; try estimator="weighted".'
-            if design.bounds.kind == "interval" and np.isfinite(design.bounds.upper).any()
-            else "In cens(value, observed), 1 or True must mean that the value was seen."
-        )
-        raise CcoxError(f"{design.columns.covariate} has no observed values. {remedy}")
+    takes_several: bool = False

@@ -4,12 +4,19 @@ import numpy as np
 
 from ccox.core.design import Design
 from ccox.core.options import Options
-from ccox.estimators.base import Estimator, Problem, check_observed
+from ccox.errors import CcoxError
+from ccox.estimators.base import Estimator, Problem
+from ccox.estimators.curves import check_each_observed
 from ccox.estimators.partial_problem import Substituted
 
 
 def _prepare(design: Design, options: Options) -> Problem:
-    check_observed(design, design.bounds.exact)
+    check_each_observed(design, exactly=True)
+    if not design.bounds.exact.any():
+        raise CcoxError(
+            f"No row has all of {design.columns.covariate} observed, so there are no complete "
+            'cases. Use estimator="auto".'
+        )
     return Substituted(
         design,
         options,
@@ -23,4 +30,5 @@ COMPLETE_CASE = Estimator(
     "Rows with a censored covariate were left out. That is biased if being censored is related "
     "to the outcome, as when death cuts short the covariate's follow-up.",
     _prepare,
+    takes_several=True,
 )

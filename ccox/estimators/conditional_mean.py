@@ -6,13 +6,31 @@ from ccox.core.arrays import Array
 from ccox.core.design import Design, Predictors
 from ccox.core.options import Options
 from ccox.covariate.expectation import Expectation
-from ccox.estimators.base import Estimator, Problem, covariate_curve
+from ccox.covariate.parametric import Parametric
+from ccox.covariate.tails import tail_of
+from ccox.estimators.base import Estimator, Problem
+from ccox.estimators.curves import covariate_curve, parametric
 from ccox.estimators.partial_problem import Substituted
 from ccox.estimators.substitution import SINGLE_IMPUTATION
 from ccox.estimators.weighted import beyond_curve
 
 
+class _UnderParametric(Substituted):
+    def __init__(self, design: Design, options: Options, distribution: Parametric) -> None:
+        self.distribution = distribution
+        super().__init__(design, options, self._mean, exclusion=beyond_curve(design))
+
+    def _mean(self, censored: Predictors, new: bool) -> Array:
+        assert censored.bounds is not None
+        return censored.bounds.sign * self.distribution.means(censored)
+
+    def unplaced(self, params: Array) -> float:
+        return self.distribution.unplaced(self.distribution.start)
+
+
 def _prepare(design: Design, options: Options) -> Problem:
+    if smooth := parametric(design, options, exact=True):
+        return _UnderParametric(design, options, smooth)
     curve = covariate_curve(design, options)
     origin = curve.values.mean()
 
@@ -25,7 +43,7 @@ def _prepare(design: Design, options: Options) -> Problem:
         )
         means = np.full(len(censored), np.nan)
         means[usable] = origin + average.tilt(np.zeros((1, len(usable)))).mean[0]
-        if options.tail != "exponential":  # rounding must not carry a mean off a spline's range
+        if not tail_of(options.tail).extends:  # rounding must not carry it off a spline's range
             ends = reach.low[usable], reach.high[usable] - 1
             means[usable] = means[usable].clip(curve.values[ends[0]], curve.values[ends[1]])
         return means
@@ -38,5 +56,5 @@ CONDITIONAL_MEAN = Estimator(
     "Each censored value was replaced by its mean, under the covariate's curve, over the values "
     f"it could have had. {SINGLE_IMPUTATION}",
     _prepare,
-    tails=("largest", "drop", "exponential"),
+    tails=("largest", "drop", "exponential", "curve"),
 )

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,19 +13,20 @@ from ccox.core.design import Design, Predictors
 from ccox.core.options import Options
 from ccox.covariate.curve import Curve
 from ccox.errors import CcoxError
-from ccox.estimators.base import Forecast, Problem, check_observed
+from ccox.estimators.base import Forecast, Problem
+from ccox.estimators.curves import check_each_observed
 from ccox.estimators.risk import RelativeRisk, Tilt
 from ccox.likelihood import partial
 from ccox.likelihood.cox import CoxLikelihood
 from ccox.likelihood.newton import REPLICATE_TOLERANCE, TOLERANCE, Solution
 from ccox.likelihood.partial import Evaluation, Hazard, Moments
 
-#: Gives a held value of the covariate to each censored row, or NaN to leave the row out.
-#: The flag says whether the rows are new to the model.
+#: Gives a held value of the covariate to each censored row, or NaN to leave the row out; with
+#: several covariates, (q, c) values. The flag says whether the rows are new to the model.
 Fill = Callable[[Predictors, bool], Array]
 
 #: From this size, fitting a subsample first saves more iterations than it costs.
-_WARM_START_ROWS = 30_000
+_WARM_START_ROWS = 200_000
 
 
 class PartialProblem(Problem):
@@ -73,8 +75,7 @@ class PartialProblem(Problem):
         return self.rows[::16]
 
     def state(self, params: Array) -> tuple[Hazard, Moments]:
-        moments = self.likelihood.moments(params)
-        return Hazard(self.sets, moments.log_risk), moments
+        return self.likelihood.state(params)
 
     def expected_events(self, params: Array) -> Array:
         return self.state(params)[0].expected()
@@ -140,10 +141,10 @@ class Substituted(PartialProblem):
     ) -> None:
         self._fill, self.curve, self.exclusion = fill, curve, exclusion
         if fill is not None:
-            check_observed(design, np.isfinite(design.bounds.upper))
+            check_each_observed(design, exactly=False)
         values = self._values(design.predictors, new=False)
-        super().__init__(design, options, None if values is None else ~np.isnan(values))
-        self.risk = RelativeRisk(design.columns, design.predictors, self.rows, values)
+        super().__init__(design, options, None if values is None else _filled(values))
+        self.risk = self._risk(design.predictors, self.rows, values)
 
     def _pilot(self, subsample: Design) -> Problem:
         return Substituted(subsample, self.options, self._fill)
@@ -151,13 +152,34 @@ class Substituted(PartialProblem):
     def _values(self, predictors: Predictors, *, new: bool) -> Array | None:
         if predictors.bounds is None or self._fill is None:
             return None
-        values, censored = predictors.bounds.lower.copy(), np.flatnonzero(~predictors.bounds.exact)
+        bounds = predictors.bounds
+        values, censored = bounds.lower.copy(), np.flatnonzero(~bounds.exact)
         if len(censored):
-            values[censored] = self._fill(predictors.take(censored), new)
-        return values
+            values[..., censored] = self._fill(predictors.take(censored), new)
+        return (
+            values
+            if values.ndim == 1
+            else np.where(bounds.lower == bounds.upper, bounds.lower, values)
+        )
+
+    def _risk(
+        self, new: Predictors, rows: Array, values: Array | None, like: RelativeRisk | None = None
+    ) -> RelativeRisk:
+        columns = self.design.columns
+        if values is not None and values.ndim > 1:  # multiplied out, they are ordinary columns
+            matrix, varying = new.matrix.copy(), np.flatnonzero(columns.source >= 0)
+            matrix[np.ix_(varying, rows)] *= columns.basis(values[:, rows])[columns.source[varying]]
+            columns, new = (
+                replace(columns, source=0 * columns.source - 1),
+                replace(new, matrix=matrix),
+            )
+        return RelativeRisk(columns, new, rows, values, like=like)
 
     def _new_moments(self, params: Array, new: Predictors) -> tuple[Array, Moments]:
         values = self._values(new, new=True)
-        rows = np.arange(len(new)) if values is None else np.flatnonzero(~np.isnan(values))
-        risk = RelativeRisk(self.design.columns, new, rows, values, like=self.risk)
-        return rows, risk.moments(params, None)
+        rows = np.arange(len(new)) if values is None else np.flatnonzero(_filled(values))
+        return rows, self._risk(new, rows, values, self.risk).moments(params, None)
+
+
+def _filled(values: Array) -> Array:
+    return np.isfinite(np.atleast_2d(values)).all(axis=0)

@@ -1,28 +1,34 @@
-"""Crude substitutes for a censored value: the mean, the median, or the recorded value itself."""
+"""Crude substitutes for a censored value: the mean, the median, its limit, or a part of that."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ccox.core.arrays import Array
 from ccox.core.design import Design, Predictors
 from ccox.core.options import Options
-from ccox.estimators.base import Estimator, Problem, check_observed
+from ccox.errors import CcoxError
+from ccox.estimators.base import Estimator, Problem
+from ccox.estimators.curves import check_each_observed
 from ccox.estimators.partial_problem import Substituted
 
 SINGLE_IMPUTATION = "The standard errors ignore this imputation, and treat the values as observed."
+_NO_LIMIT = "covariate is missing, so it has no limit to stand in for it"
 
 
-def _constant(statistic: Callable[[Array, Array], float]) -> Callable[[Design, Options], Problem]:
-    def prepare(design: Design, options: Options) -> Problem:
-        people = design.one_row_per_subject()
-        seen = people.bounds.exact
-        check_observed(design, seen)
-        weights = np.ones(len(people)) if people.weights is None else people.weights
-        value = statistic(people.bounds.lower[seen], weights[seen])
-        return Substituted(design, options, lambda censored, new: np.full(len(censored), value))
-
-    return prepare
+def _constant(
+    statistic: Callable[[Array, Array], float], design: Design, options: Options
+) -> Problem:
+    check_each_observed(design, exactly=True)
+    people = design.one_row_per_subject()
+    weights = np.ones(len(people)) if people.weights is None else people.weights
+    lower, upper = np.atleast_2d(people.bounds.lower, people.bounds.upper)
+    values = np.array(
+        [statistic(x[seen], weights[seen]) for x, seen in zip(lower, lower == upper, strict=True)]
+    )
+    column = values[:, None] if len(values) > 1 else values
+    return Substituted(design, options, lambda censored, new: column.repeat(len(censored), -1))
 
 
 def _mean(values: Array, weights: Array) -> float:
@@ -41,19 +47,44 @@ def _recorded(censored: Predictors, new: bool) -> Array:
     return censored.bounds.recorded
 
 
-MEAN = Estimator(
-    "mean substitution",
-    f"Each censored value was replaced by the mean of the observed ones. {SINGLE_IMPUTATION}",
-    _constant(_mean),
+def _part_of_limit(share: float, design: Design, options: Options) -> Problem:
+    if design.bounds.kind == "right":
+        raise CcoxError(
+            f'estimator="{options.estimator}" is for values below a detection limit, and '
+            f'{design.columns.covariate} is right-censored. Use estimator="naive", or "auto".'
+        )
+
+    def fill(censored: Predictors, new: bool) -> Array:
+        assert censored.bounds is not None
+        (lower, upper), bounds = censored.bounds.ends, censored.bounds
+        below = np.isinf(lower) & np.isfinite(upper)
+        if (upper[below] <= 0).any():
+            raise CcoxError(
+                f'estimator="{options.estimator}" needs positive limits, and '
+                f"{design.columns.covariate} has one of {upper[below].min():g}. Give the values "
+                "on their own scale, and take any logarithm in the formula: log(cens(...))."
+            )
+        return np.where(below, share, 1) * bounds.recorded
+
+    return Substituted(design, options, fill, exclusion=_NO_LIMIT)
+
+
+def _crude(label: str, substitute: str, prepare: Callable[[Design, Options], Problem]) -> Estimator:
+    account = f"Each censored value was replaced by {substitute}. {SINGLE_IMPUTATION}"
+    return Estimator(label, account, prepare, takes_several=True)
+
+
+MEAN = _crude("mean substitution", "the mean of the observed ones", partial(_constant, _mean))
+MEDIAN = _crude(
+    "median substitution", "the median of the observed ones", partial(_constant, _median)
 )
-MEDIAN = Estimator(
-    "median substitution",
-    f"Each censored value was replaced by the median of the observed ones. {SINGLE_IMPUTATION}",
-    _constant(_median),
-)
-NAIVE = Estimator(
+NAIVE = _crude(
     "naive (censoring ignored)",
-    "Each censored value was replaced by the limit at which it was censored, or the middle of "
-    f"its interval. {SINGLE_IMPUTATION}",
-    lambda design, options: Substituted(design, options, _recorded),
+    "the limit at which it was censored, or the middle of its interval",
+    lambda design, options: Substituted(design, options, _recorded, exclusion=_NO_LIMIT),
+)
+_OTHERWISE = "if it lay below that, and otherwise by the limit or the middle of its interval"
+HALF_LIMIT = _crude("half the limit", f"half its limit {_OTHERWISE}", partial(_part_of_limit, 0.5))
+ROOT2_LIMIT = _crude(
+    "the limit over √2", f"its limit over √2 {_OTHERWISE}", partial(_part_of_limit, 0.5**0.5)
 )

@@ -6,31 +6,54 @@ from typing import Any
 from ccox.core.arrays import Array
 from ccox.core.design import Design
 from ccox.core.options import Options
-from ccox.covariate.table import CURVES, TAILS
+from ccox.covariate.table import CURVES
+from ccox.covariate.tails import TAILS
 from ccox.errors import CcoxError, check_choice, check_count, listing
 from ccox.estimators.base import Estimator, Problem
 from ccox.estimators.complete_case import COMPLETE_CASE
 from ccox.estimators.conditional_mean import CONDITIONAL_MEAN
-from ccox.estimators.joint.problem import JOINT
+from ccox.estimators.joint.estimator import AUTO, JOINT
 from ccox.estimators.partial_problem import Substituted
-from ccox.estimators.substitution import MEAN, MEDIAN, NAIVE
+from ccox.estimators.substitution import HALF_LIMIT, MEAN, MEDIAN, NAIVE, ROOT2_LIMIT
+from ccox.estimators.timed.problem import over_time
 from ccox.estimators.weighted import WEIGHTED
+from ccox.formula.reading.syntax import Formula
 from ccox.likelihood.newton import Solution
 
 ESTIMATORS: dict[str, Estimator] = {
     "weighted": WEIGHTED,
+    "auto": AUTO,
     "joint": JOINT,
     "conditional-mean": CONDITIONAL_MEAN,
     "complete-case": COMPLETE_CASE,
     "mean": MEAN,
     "median": MEDIAN,
     "naive": NAIVE,
+    "half-limit": HALF_LIMIT,
+    "root2-limit": ROOT2_LIMIT,
 }
 CURVE_OPTIONS = ("curve", "given", "tail")
+#: Enough cells for "auto" to be within about a hundredth of a standard error of no grouping.
+AUTO_CELLS = 50
+_CRUDE = ("complete-case", "mean", "median", "naive")
+
+
+def default_estimators(formula: Formula) -> list[str]:
+    """Those that compare() fits unless told otherwise."""
+    if formula.censoring != "several":
+        return ["weighted", "joint", "conditional-mean", *_CRUDE]
+    has_limit = any(covariate.kind in ("left", "data") for covariate in formula.right.covariates)
+    return ["auto", *_CRUDE, *["half-limit", "root2-limit"] * has_limit]
 
 
 def prepare(design: Design, options: Options) -> Problem:
     """Make a design ready to fit."""
+    if design.columns.timing is None:
+        return _steady(design, options)
+    return over_time(design, options, _steady)
+
+
+def _steady(design: Design, options: Options) -> Problem:
     if design.predictors.bounds is None:
         return Substituted(design, options)
     return ESTIMATORS[options.estimator].prepare(design, options)
@@ -47,17 +70,22 @@ def solve_or_raise(problem: Problem, guess: Array | None = None) -> Solution:
 def takes_option(estimator: str, option: str) -> bool:
     """Whether an option shared among several estimators means anything to this one."""
     if option == "max_support":
-        return estimator == "joint"
+        return estimator in ("joint", "auto")
+    if option == "tail":
+        return len(ESTIMATORS[estimator].tails) > 1
     return option not in CURVE_OPTIONS or bool(ESTIMATORS[estimator].tails)
 
 
 def check_options(censoring: str | None, **chosen: Any) -> Options:
     """Refuse options that do not go together, and fill in the defaults.
 
-    `censoring` is the type of the formula's cens() term, or None if it has none.
+    `censoring` is the kind of the formula's cens() terms: None without any, and "data" while only
+    the values can tell. "auto" becomes the options that it stands for.
     """
     options = Options(**chosen)
     check_choice("estimator", options.estimator, ESTIMATORS)
+    if options.ties in ("exact", "discrete"):
+        raise CcoxError('Exact ties are not supported. Use ties="efron", which comes closest.')
     check_choice("ties", options.ties, ("breslow", "efron"))
     for name, choices in (("curve", CURVES), ("tail", TAILS)):
         if chosen.get(name) is not None:
@@ -66,42 +94,87 @@ def check_options(censoring: str | None, **chosen: Any) -> Options:
         raise CcoxError('given must be the right-hand side of a formula, such as "trt".')
     if options.max_support is not None:
         check_count("max_support", options.max_support, 4)
+    if censoring is None and options.estimator == "auto":
+        options = replace(options, estimator=Options.estimator)  # we would recommend Cox's model
+    _check_each_is_used(options, censoring)
 
-    changed = [name for name, value in vars(options).items() if value != getattr(Options, name)]
-    for name in changed:
-        if name != "ties" and censoring is None:
-            raise CcoxError(
-                f"{name}={chosen[name]!r} is about a censored covariate, but the formula has no "
-                f"cens() term. Remove {name}, or mark the covariate, as in cens(pfs, pfs_event)."
-            )
-        if not takes_option(options.estimator, name):
-            users = [f'"{other}"' for other in ESTIMATORS if takes_option(other, name)]
-            raise CcoxError(
-                f'estimator="{options.estimator}" makes no use of {name}. Remove {name}; it '
-                f"applies to {listing(users)}."
-            )
     estimator = ESTIMATORS[options.estimator]
+    if censoring == "several" and not estimator.takes_several:
+        raise CcoxError(
+            f'estimator="{options.estimator}" takes one cens() term, and the formula has several, '
+            'whose joint distribution it cannot estimate. Use estimator="auto".'
+        )
     if censoring is not None and estimator.tails:
         options = _with_curve(options, estimator, censoring)
+    if options.estimator == "auto":
+        cells = None if CURVES[str(options.curve)].family else AUTO_CELLS
+        support = options.max_support or cells
+        options = replace(options, estimator="joint", max_support=support, auto=True)
     if estimator.refuse is not None:
         estimator.refuse(options)
     return options
 
 
-def _with_curve(options: Options, estimator: Estimator, censoring: str) -> Options:
-    curve = options.curve or ("turnbull" if censoring == "interval" else "kaplan-meier")
-    tail = options.tail or estimator.tails[0]
-    if censoring == "interval" and not CURVES[curve].takes_intervals:
-        able = [f'"{name}"' for name, method in CURVES.items() if method.takes_intervals]
+def _check_each_is_used(options: Options, censoring: str | None) -> None:
+    for name, value in vars(options).items():
+        if value == getattr(Options, name) or name == "ties":
+            continue
+        if censoring is None:
+            raise CcoxError(
+                f"{name}={value!r} is about a censored covariate, but the formula has no "
+                f"cens() term. Remove {name}, or mark the covariate, as in cens(pfs, pfs_event)."
+            )
+        is_its_own = name == "tail" and value in ESTIMATORS[options.estimator].tails
+        if not takes_option(options.estimator, name) and not is_its_own:
+            users = [f'"{other}"' for other in ESTIMATORS if takes_option(other, name)]
+            raise CcoxError(
+                f'estimator="{options.estimator}" makes no use of {name}. Remove {name}; it '
+                f"applies to {listing(users)}."
+            )
+
+
+def _default_curve(options: Options, censoring: str) -> str:
+    if options.estimator == "auto" and censoring in ("interval", "several"):
+        return "transformed-normal"
+    if censoring == "several":
         raise CcoxError(
-            f'curve="{curve}" cannot be estimated from intervals. The curves that can are '
-            f"{listing(able)}."
+            'With several cens() terms, estimator="joint" needs a model of their joint '
+            'distribution. Add curve="lognormal" or "normal", or use estimator="auto".'
         )
+    if options.estimator == "auto" and options.given is not None:
+        return "cox"
+    return "turnbull" if censoring == "interval" else "kaplan-meier"
+
+
+def _with_curve(options: Options, estimator: Estimator, censoring: str) -> Options:
+    curve = options.curve or _default_curve(options, censoring)
+    method = CURVES[curve]
+    for kind, what, quality in (
+        ("interval", "intervals", "takes_intervals"),
+        ("several", "several covariates", "takes_several"),
+    ):
+        if censoring == kind and not getattr(method, quality):
+            able = [f'"{name}"' for name, other in CURVES.items() if getattr(other, quality)]
+            raise CcoxError(
+                f'curve="{curve}" cannot be estimated from {what}. The curves that can are '
+                f"{listing(able)}."
+            )
     if curve == "cox" and options.given is None:
         raise CcoxError('curve="cox" needs regressors. Name them, as in given="trt + age".')
+    # A parametric curve goes on, unless this estimator reads it off at the observed values.
+    goes_on = method.family is not None and (method.fit is None or estimator is JOINT)
+    tail = options.tail or (
+        "curve" if goes_on and "curve" in estimator.tails else estimator.tails[0]
+    )
     if tail not in estimator.tails:
         raise CcoxError(
             f'estimator="{options.estimator}" cannot use tail="{tail}": it takes only '
             f"{listing(map(repr, estimator.tails))}. Remove tail."
+        )
+    if not method.takes(tail):
+        able = [f'"{name}"' for name in estimator.tails if method.takes(name)]
+        raise CcoxError(
+            f'curve="{curve}" cannot use tail="{tail}": with this estimator it takes only '
+            f"{listing(able)}. Remove tail, or choose another curve."
         )
     return replace(options, curve=curve, tail=tail)

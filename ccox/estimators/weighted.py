@@ -1,21 +1,26 @@
 """The estimator of Lin, Halabi and Choi: average a censored row's relative risk over a curve."""
 
-import warnings
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ccox.core.arrays import Array
-from ccox.core.design import Design, Predictors, take
+from ccox.core.design import Columns, Design, Predictors
 from ccox.core.options import Options
-from ccox.covariate.curve import Curve, Reach
-from ccox.covariate.expectation import Expectation
-from ccox.errors import CcoxError, CcoxWarning, count
-from ccox.estimators.base import Estimator, covariate_curve
+from ccox.covariate.averages import Smooth, Source, Spread, Steps
+from ccox.covariate.shift import Shift
+from ccox.covariate.tails import tail_of
+from ccox.errors import CcoxError, count
+from ccox.estimators import curves
+from ccox.estimators.base import Estimator, Problem
 from ccox.estimators.partial_problem import PartialProblem
-from ccox.estimators.risk import RelativeRisk
+from ccox.estimators.profiled import Profiled
+from ccox.estimators.risk import RelativeRisk, Tilt
+from ccox.likelihood.cox import CoxLikelihood
 from ccox.likelihood.newton import Solution
 from ccox.likelihood.partial import Evaluation, Moments
+from ccox.likelihood.ridge import Penalised
 
 #: Above this `bias_index` the summary points to the joint estimator. docs/validation.md has
 #: the simulations that set it.
@@ -25,89 +30,71 @@ _WIDE_SPREAD = 0.25
 
 
 class Weighted(PartialProblem):
-    """r*_i = Σ_j π_ij exp(θ' x_i(w_j)), over the curve's values that row i could have."""
+    """r*_i = Σ_j π_ij exp(θ' x_i(w_j)), over the curve's values that row i could have.
 
-    curve: Curve
+    Under a free tail its coefficients are followed by those of `shift`.
+    """
 
-    def __init__(self, design: Design, options: Options, curve: Curve | None = None) -> None:
-        self.design, self.options = design, options
-        self.curve = covariate_curve(design, options) if curve is None else curve
-        self.exclusion = beyond_curve(design)
-        usable, averaged, reach = self._locate(design.predictors, new=False)
-        super().__init__(design, options, usable)
-        basis = design.columns.basis(design.bounds.sign * self.curve.values)
-        self._reference = basis.mean(axis=1)
-        self._basis = basis - self._reference[:, None]
-        self._growth = self._tail_growth() if options.tail == "exponential" else 0 * self._reference
-        self.risk, self.expectation = self._average(design.predictors, self.rows, averaged, reach)
-        self.tilt, self._basis = self.expectation.tilt, self.expectation.basis
+    def __init__(self, design: Design, options: Options, source: Source | None = None) -> None:
+        self.design, self.options, self._tail = design, options, tail_of(options.tail)
+        self.source = source or curves.source(design, options)
+        self.curve, self.exclusion = self.source.curve, beyond_curve(design)
+        self._spread = spread = self.source.spread(design.predictors, new=False)
+        super().__init__(design, options, spread.usable)
+        self.shift = Shift()
+        if self._tail.shifted:
+            chances = spread.chances()
+            if design.subject is not None:  # a subject's rows count once between them
+                chances /= np.bincount(design.subject)[design.subject]
+            regressors = spread.end_regressors() if self._tail.slopes else None
+            self.shift = Shift(self.source.ends, chances, regressors, design.weights)
+        self.risk, self.tilt = self._average(design.predictors, self.rows, spread)
 
-    def _locate(self, predictors: Predictors, *, new: bool) -> tuple[Array, Array, Reach]:
-        """Which rows can be used; the censored ones among them; and where those lie."""
-        bounds = predictors.bounds
-        assert bounds is not None and self.options.tail is not None
-        censored = bounds.order[~bounds.exact.take(bounds.order)]
-        given = take(predictors.given, censored)
-        reach = self.curve.reach(bounds.take(censored), given, self.options.tail, new=new)
-        usable, placed = np.ones(len(predictors), dtype=bool), reach.usable
-        usable[censored[~placed]] = False
-        return usable, censored[placed], reach.take(placed)
+    @cached_property
+    def likelihood(self) -> CoxLikelihood:
+        plain = super().likelihood
+        if not len(self.shift):
+            return plain
+        precision = np.diag(np.append(np.zeros(len(plain.names)), self.shift.precision))
+        names = [*plain.names, *["the free tail"] * len(self.shift)]
+        return Penalised(self.sets, plain.moments, names, precision)
 
     def _average(
-        self,
-        predictors: Predictors,
-        rows: Array,
-        averaged: Array,
-        reach: Reach,
-        like: RelativeRisk | None = None,
-    ) -> tuple[RelativeRisk, Expectation]:
+        self, predictors: Predictors, rows: Array, spread: Spread, like: RelativeRisk | None = None
+    ) -> tuple[RelativeRisk, Tilt]:
         assert predictors.bounds is not None
         values = predictors.bounds.lower.copy()
-        values[averaged] = np.nan
-        columns = self.design.columns
-        risk = RelativeRisk(columns, predictors, rows, values, averaged, self._reference, like)
-        return risk, Expectation(self.curve, reach, self._basis, list(risk.loadings), self._growth)
+        values[spread.averaged] = np.nan
+        columns, reference = self.design.columns, self.source.reference
+        varying, (ends, own) = (
+            (columns.source >= 0).sum(),
+            np.unique(self.shift.source, return_inverse=True),
+        )
+        if len(ends):
+            columns = _with_indicators(columns, len(reference) + own, len(ends))
+            reference = np.append(reference, np.zeros(len(ends)))
+            loadings = self.shift.loadings(spread.end_regressors(), len(predictors))
+            predictors = replace(predictors, matrix=np.vstack([predictors.matrix, loadings]))
+        risk = RelativeRisk(columns, predictors, rows, values, spread.averaged, reference, like)
+        return risk, spread.tilt(list(risk.loadings[:varying]), ends)
+
+    def _new(self, new: Predictors) -> tuple[Spread, RelativeRisk, Tilt]:
+        spread = self.source.spread(new, new=True)
+        return spread, *self._average(new, np.flatnonzero(spread.usable), spread, self.risk)
 
     def _new_moments(self, params: Array, new: Predictors) -> tuple[Array, Moments]:
-        usable, averaged, reach = self._locate(new, new=True)
-        rows = np.flatnonzero(usable)
-        risk, expectation = self._average(new, rows, averaged, reach, self.risk)
-        return rows, risk.moments(params, expectation.tilt)
+        spread, risk, tilt = self._new(new)
+        return np.flatnonzero(spread.usable), risk.moments(params, tilt)
 
     def _pilot(self, subsample: Design) -> "Weighted":
+        if self._tail.shifted:
+            raise CcoxError("A subsample's free tail has other parameters.")
         return Weighted(subsample, self.options)
 
-    def _tail_growth(self) -> Array:
-        """The slope of each basis function beyond the curve, where all must be straight."""
-        first, last = self.curve.smallest.min(), self.curve.values.max()
-        ends = self.curve.values[self.curve.edges[1:] - 1]
-        points = np.append(ends, last + (last - first) * np.array([0.5, 3, 100]))
-        try:
-            with warnings.catch_warnings(action="ignore", category=CcoxWarning):  # of extrapolating
-                basis = self.design.columns.basis(self.design.bounds.sign * points)
-        except CcoxError:
-            basis = np.full((len(self._basis), len(points)), np.nan)
-        with np.errstate(invalid="ignore"):
-            growth = (basis[:, -1] - basis[:, 0]) / (points[-1] - points[0])
-        line = basis[:, :1] + growth[:, None] * (points - points[0])
-        if not (np.abs(basis - line) <= 1e-9 * np.abs(basis).max(axis=1, keepdims=True)).all():
-            raise CcoxError(
-                f'tail="exponential" needs every term to be linear in '
-                f"{self.design.columns.covariate} beyond its last value: the expected relative "
-                'risk of a curved term may not exist. Use tail="largest" or "drop".'
-            )
-        return growth
-
     def _check_tail(self, params: Array) -> None:
-        if self.options.tail != "exponential":
-            return
-        excess = self.expectation.tail_excess(self.risk.slopes(params))
-        if excess >= 1:
-            raise CcoxError(
-                f'With tail="exponential" the expected relative risk is infinite: the effect of '
-                f"{self.design.columns.covariate} grows {excess:.3g} times as fast as the tail "
-                'dies away. Use tail="largest", or estimator="joint".'
-            )
+        unbounded = self._tail.extends or self.curve is None
+        if unbounded and (refusal := self._spread.refusal(self.risk.slopes(params))):
+            raise CcoxError(refusal)
 
     def evaluate(self, params: Array) -> Evaluation:
         self._check_tail(params)
@@ -116,15 +103,25 @@ class Weighted(PartialProblem):
     def solve(
         self, start: Array | None = None, maxiter: int | None = None, progress: bool | None = False
     ) -> Solution:
-        if self.options.tail == "exponential":
+        if self._tail.extends and self.curve is not None:
             # The likelihood always peaks short of the tail's rate, however large the effect.
             # Only a fit without that barrier shows whether the data ask for more.
-            bounded = Weighted(self.design, replace(self.options, tail="largest"), self.curve)
-            self._check_tail(bounded.solve().params)
-        return super().solve(start, maxiter)
+            bounded = Steps(self.design, self.curve, "largest")
+            options = replace(self.options, tail="largest")
+            self._check_tail(Weighted(self.design, options, bounded).solve().params)
+        solution = super().solve(start, maxiter)
+        if self.curve is None:
+            self._check_tail(solution.params)
+        return solution
 
     def solve_near(self, guess: Array) -> Solution:
-        return self.solve() if self.options.tail == "exponential" else super().solve_near(guess)
+        unbounded = self._tail.extends or self.curve is None
+        return self.solve() if unbounded else super().solve_near(guess)
+
+    def unplaced(self, params: Array) -> float | None:
+        if isinstance(self.source, Smooth):
+            return self.source.distribution.unplaced(self.source.distribution.start)
+        return super().unplaced(params)
 
     def bias_index(self, params: Array) -> float:
         """The spread of the censored rows' log relative risk, weighed by the hazard they met.
@@ -145,22 +142,19 @@ class Weighted(PartialProblem):
 
     def forecast_doubt(self, params: Array, new: Predictors) -> str:
         """exp(−Λ r*) treats a mixture of low and high risks as one middling risk for ever."""
-        usable, averaged, reach = self._locate(new, new=True)
-        if not len(averaged):
+        spread, risk, tilt = self._new(new)
+        if not len(spread.averaged):
             return ""
-        risk, expectation = self._average(new, np.flatnonzero(usable), averaged, reach, self.risk)
         slopes = risk.slopes(params)
-        mean_log_risk = (slopes * expectation.tilt(0 * slopes).mean).sum(axis=0)
-        doubtful = expectation.tilt(slopes).log_mean - mean_log_risk > _WIDE_SPREAD
-        if self.options.tail == "drop" and new.bounds is not None:
-            ignored = self.curve.log_mass(reach.tail, reach.risk) > expectation.log_total
-            doubtful |= ignored & (new.bounds.upper[averaged] == np.inf)
+        mean_log_risk = (slopes * tilt(0 * slopes).mean).sum(axis=0)
+        doubtful = (tilt(slopes).log_mean - mean_log_risk > _WIDE_SPREAD) | spread.mostly_ignored()
         if not doubtful.any():
             return ""
         return (
             f"Survival for {count(int(doubtful.sum()), 'patient')} with a censored covariate may "
             "be far off: the weighted estimator gives one average risk to possible values that "
-            'differ widely, or lie mostly beyond the curve. Predict with estimator="joint".'
+            'differ widely, or lie mostly beyond the curve. Predict with estimator="joint" '
+            'or "auto".'
         )
 
     def notes(self, params: Array) -> list[str]:
@@ -170,8 +164,17 @@ class Weighted(PartialProblem):
         return [
             "The effect is strong enough that the weighted estimator may be biased, and its "
             "intervals may miss: the censored rows' relative risks are widely spread (index "
-            f'{index:.2f}, above {BIAS_THRESHOLD}). Compare with estimator="joint".'
+            f'{index:.2f}, above {BIAS_THRESHOLD}). Compare with estimator="joint" or "auto".'
         ]
+
+
+def _with_indicators(columns: Columns, source: Array, ends: int) -> Columns:
+    """Add columns on the indicators of the ends, in which no observed row lies."""
+
+    def basis(values: Array) -> Array:
+        return np.vstack([columns.basis(values), np.zeros((ends, len(values)))])
+
+    return replace(columns, source=np.append(columns.source, source), basis=basis)
 
 
 def beyond_curve(design: Design) -> str:
@@ -179,9 +182,14 @@ def beyond_curve(design: Design) -> str:
     return f"covariate censored with no observed value {side} it"
 
 
+def _prepare(design: Design, options: Options) -> Problem:
+    problem = Weighted(design, options)
+    return Profiled(problem, problem.shift) if len(problem.shift) else problem
+
+
 WEIGHTED = Estimator(
     "weighted (Lin, Halabi and Choi)",
     "",
-    Weighted,
-    tails=("drop", "largest", "exponential"),
+    _prepare,
+    tails=("drop", "largest", "exponential", "free", "curve"),
 )

@@ -1,12 +1,14 @@
 """The likelihood-ratio test between two fits, and the checks that it is legitimate."""
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 from scipy import stats
 
 from ccox.core.arrays import Array, combine_codes, sum_by
 from ccox.core.design import Design
+from ccox.covariate.shift import other_covariates
+from ccox.covariate.tails import tail_of
 from ccox.errors import CcoxError, warn
 from ccox.inference.fitted import Fitted
 from ccox.inference.hypotheses import INDEPENDENCE
@@ -78,7 +80,21 @@ def _check_same_curve(larger: Fitted, smaller: Fitted, big: Design, small: Desig
     curves = [
         () if fit.problem.curve is None else astuple(fit.problem.curve) for fit in (larger, smaller)
     ]
-    if not (same and larger.problem.options == smaller.problem.options and _equal(*curves)):
+    first, second = (replace(fit.problem.options, auto=False) for fit in (larger, smaller))
+    if first.tail is not None and tail_of(first.tail).shifted and first.tail == second.tail:
+        others = [
+            _within_strata(
+                other_covariates(d.predictors, len(d.columns.levels)), np.zeros(len(d), int)
+            )
+            for d in (big, small)
+        ]
+        if first != second or not _spanned(*others):
+            raise CcoxError(
+                "The fits' free tails, or their models of the covariate, depend on different "
+                "columns, so the likelihoods differ by more than the terms tested. Use the larger "
+                "fit's anova() or wald_test(), which keep those as they are."
+            )
+    if not (same and first == second and _equal(*curves)):
         raise CcoxError(
             "The fits have different censored covariates or curves. Refit with the same cens() "
             "term, rows, curve, given and tail."
@@ -104,6 +120,10 @@ def _spans(big: Design, small: Design) -> bool:
     need = _within_strata(
         np.vstack([_columns(small), np.zeros(len(big)) + offsets[0] - offsets[1]]), _strata(big)
     )
+    return _spanned(need, have)
+
+
+def _spanned(need: Array, have: Array) -> bool:
     residual = need.T - have.T @ np.linalg.lstsq(have.T, need.T, rcond=None)[0]
     return bool((np.linalg.norm(residual, axis=0) < 1e-6).all())
 
@@ -113,10 +133,9 @@ def _columns(design: Design) -> Array:
     bounds = design.predictors.bounds
     if bounds is None:
         return design.matrix_at(None)
-    known = np.isfinite(bounds.upper)
-    return design.matrix_at(
-        np.where(known, bounds.recorded, np.resize(bounds.recorded[known], len(known)))
-    )
+    parts = zip(*np.atleast_2d(bounds.recorded, np.isfinite(bounds.upper)), strict=True)
+    values = [np.where(known, x, np.resize(x[known], len(x))) for x, known in parts]
+    return design.matrix_at(np.reshape(values, bounds.lower.shape))
 
 
 def _within_strata(matrix: Array, strata: Array) -> Array:

@@ -3,6 +3,9 @@
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from ccox.inference import unseen
 from ccox.inference.diagnosis import Diagnosis, diagnose
 from ccox.inference.fitted import Fitted
 from ccox.report.diagnosis import diagnosis_plot, diagnosis_reading
@@ -18,13 +21,29 @@ class CovariateChecks:
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
-        """The numbers behind `diagnose`: `unplaced`, `effective` and `tails`."""
+        """The numbers behind `diagnose`: `unplaced`, `effective`, `tails` and `ends`."""
         return diagnose(self._fit)
+
+    def test_tail(self) -> pd.Series:
+        """Do the outcomes agree with where the fit put the unseen end of the covariate's range?
+
+        A likelihood-ratio test, with `chisq`, `df` and `pvalue`, of one more log relative risk
+        for each such end. A small p-value says that the tail, or a parametric curve's
+        extrapolation, is wrong. For a free tail it says that the freedom was needed.
+
+        Examples
+        --------
+        >>> from ccox import ccox, load_colon
+        >>> formula = "Surv(os, os_event) ~ cens(pfs, pfs_event) + trt"
+        >>> bool(ccox(formula, load_colon(), tail="largest").test_tail()["pvalue"] < 0.001)
+        True
+        """
+        return unseen.test_tail(self._fit)
 
     def diagnose(self, ax: Any = None) -> Any:
         """Print how much the fit leans on the covariate's curve, and return a figure of it.
 
-        `ax` may hold four axes.
+        `ax` may hold four axes; with several cens() terms, one for each and one more.
 
         Examples
         --------

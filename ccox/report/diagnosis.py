@@ -1,10 +1,14 @@
-"""The reading and the four panels of `diagnose()`."""
+"""The reading and the panels of `diagnose()`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ccox.covariate.table import CURVES
 from ccox.errors import count
+from ccox.inference.covariate_facts import VAGUE
 from ccox.inference.diagnosis import Diagnosis
 from ccox.report.document import Block, Cell, Prose, Table, coefficient, fixed
 from ccox.report.fits import notes_block
@@ -17,43 +21,88 @@ THIN = 5
 
 def diagnosis_reading(diagnosis: Diagnosis) -> Report:
     """A few plain sentences, and the estimate under each tail."""
-    counts, total = diagnosis.effective["count"], len(diagnosis.values)
-    side = "below" if diagnosis.kind == "left" else "above"
-    sentences = [f"{len(counts):,} of {total:,} values ({len(counts) / total:.0%}) are censored."]
-    if len(counts):
-        sentences.append(
-            f"The median censored row rests on {counts.median():.1f} observed values, in effect; "
-            f"{count(int(counts.between(1e-9, THIN, inclusive='left').sum()), 'row')} on fewer "
-            f"than {THIN}, and {int((counts == 0).sum()):,} on none."
-        )
-    sentences.append(
-        f"The curve leaves {diagnosis.unplaced:.1%} of its mass {side} every observed value, "
-        "where the data cannot say how it is spread."
-        if diagnosis.unplaced
-        else "The curve places all of its mass."
-    )
     good = diagnosis.tails[diagnosis.tails["error"] == ""]
     by_term = good.groupby(level="term", sort=False)
     shift = ((by_term["coef"].max() - by_term["coef"].min()) / by_term["se"].min()).max()
+    findings = list(_end_sentences(diagnosis))
     if good.index.get_level_values("tail").nunique() > 1:
-        verdict = "so it matters: report more than one" if shift > 0.5 else "which is little"
-        sentences.append(
-            f"The choice of tail moves the estimate by {shift:.1f} standard errors, {verdict}."
+        verdict = 'so it matters: prefer "auto"' if shift > 0.5 else "which is little"
+        findings.append(
+            f"The choices below differ by up to {shift:.1f} standard errors, {verdict}."
         )
-    rows: list[list[Cell]] = [
-        [f"{tail}: {term}", coefficient(row["coef"]), coefficient(row["se"]), fixed(row["rows"], 0)]
-        for (tail, term), row in good.iterrows()
-    ]
+    if diagnosis.integration_error:
+        findings.append(
+            "Integrating with twice the points moves no coefficient by more than "
+            f"{max(diagnosis.integration_error, 0.001):.3f} standard errors."
+        )
+    blocks: list[Block] = [Prose("", [" ".join(_data_sentences(diagnosis)), " ".join(findings)])]
+    for term, part in by_term:
+        rows: list[list[Cell]] = [
+            [
+                tail,
+                row["method"],
+                coefficient(row["coef"]),
+                coefficient(row["se"]),
+                fixed(row["rows"], 0),
+            ]
+            for (tail, _), row in part.iterrows()
+        ]
+        blocks.append(Table(rows, ["Tail", "Estimator", "coef", "se", "rows"], term))
     failures = diagnosis.tails.loc[diagnosis.tails["error"] != "", "error"].droplevel("term")
-    blocks: list[Block] = [
-        Prose("", [" ".join(sentences)]),
-        Table(rows, [f"Tail ({diagnosis.estimator} estimator)", "coef", "se", "rows"]),
-        notes_block([f"{tail}: {error}" for tail, error in failures.to_dict().items()]),
-    ]
+    blocks.append(notes_block([f"{tail}: {error}" for tail, error in failures.to_dict().items()]))
     return Report(f"Diagnosis of {diagnosis.covariate}", blocks)
 
 
+def _data_sentences(diagnosis: Diagnosis) -> Iterator[str]:
+    if diagnosis.kind == "several":
+        for label, censored in diagnosis.values.groupby("level", sort=False)["censored"]:
+            yield f"{label} is past a limit in {censored.mean():.0%} of {len(censored):,} rows."
+        return
+    counts, total = diagnosis.effective["count"], len(diagnosis.values)
+    side = "below" if diagnosis.kind == "left" else "above"
+    yield f"{len(counts):,} of {total:,} values ({len(counts) / total:.0%}) are censored."
+    if counts.any():
+        thin = int(counts.between(1e-9, THIN, inclusive="left").sum())
+        yield (
+            f"Half of those patients borrow their value from about {counts.median():.1f} observed "
+            f"patients or fewer; {count(thin, 'patient')} from fewer than {THIN}, and "
+            f"{int((counts == 0).sum()):,} from none."
+        )
+    yield (
+        f"{diagnosis.unplaced:.1%} of the distribution lies {side} every observed value, where "
+        "the covariate's own data cannot say how it is spread."
+        if diagnosis.unplaced
+        else "All of the distribution lies within the observed values."
+    )
+
+
+def _end_sentences(diagnosis: Diagnosis) -> Iterator[str]:
+    several = diagnosis.kind == "several"
+    for end in diagnosis.ends.itertuples():
+        who = f"atients {f'with {end.covariate} ' * several}{end.side} {end.value:.4g}"
+        if not end.se < VAGUE:
+            yield (
+                f"Almost none of the p{who} has the event, as if their values lay far out."
+                if end.shift < -VAGUE
+                else f"The outcomes say little about the p{who}."
+            )
+            continue
+        ratio, lower, upper = np.exp(end.shift + np.array([0, -1.96, 1.96]) * end.se)
+        place = "" if np.isnan(end.place) else f", as if their value were about {end.place:.3g}"
+        yield (
+            f"P{who} have {ratio:.2g} times the hazard of one at that value (95% CI "
+            f"{lower:.2g} to {upper:.2g}){place}."
+        )
+
+
 def diagnosis_plot(diagnosis: Diagnosis, ax: Any) -> Any:
+    if diagnosis.kind == "several":
+        levels = diagnosis.curves["level"].unique()
+        axes = panels(ax, len(levels) + 1, (4.6, 3.3), columns=2 if len(levels) < 6 else 3)
+        for level, panel in zip(levels, axes, strict=False):
+            _margin(diagnosis, level, panel)
+        axes[-1].set_title(_tails(diagnosis, axes[-1]), fontsize="medium", loc="left")
+        return axes[0].figure
     axes = panels(ax, 4, (4.6, 3.3), columns=2)
     for draw, panel in zip((_histogram, _curve, _support, _tails), axes, strict=True):
         panel.set_xlabel(literal(diagnosis.covariate))
@@ -64,40 +113,64 @@ def diagnosis_plot(diagnosis: Diagnosis, ax: Any) -> Any:
 def _histogram(diagnosis: Diagnosis, ax: Any) -> str:
     values, censored = diagnosis.values["value"], diagnosis.values["censored"]
     edges = np.histogram_bin_edges(values, min(30, 5 + len(values) // 10))
-    seen = "observed" if diagnosis.kind != "interval" else "observed, or middle of interval"
+    if _log_axis(ax, values):
+        edges = np.geomspace(values.min(), values.max() * (1 + 1e-9), len(edges))
+    seen = "observed" if diagnosis.kind != "interval" else "observed, or mid-interval"
     ax.hist(values[~censored], edges, color=colour(0), label=seen)
-    ax.hist(
-        values[censored],
-        edges,
-        histtype="step",
-        hatch="////",
-        color=colour(1),
-        label="censored here",
-    )
-    ax.set_ylabel("Subjects")
-    ax.legend(frameon=False, fontsize="small")
+    style = {"histtype": "step", "hatch": "////", "color": colour(1)}
+    ax.hist(values[censored], edges, label="censored here", **style)
+    ax.set(ylabel="Patients", ylim=(0, 1.18 * ax.get_ylim()[1]))  # room for the legend
+    ax.legend(frameon=False, fontsize="small", loc="upper center", ncols=2)
     return "Observed and censored values"
 
 
+def _log_axis(ax: Any, values: pd.Series) -> bool:
+    """An assay's values crowd against its limit, unless they are drawn on a log scale."""
+    skewed = bool(values.min() > 0 and values.max() > 15 * values.median())
+    if skewed:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+    return skewed
+
+
+def _parametric(diagnosis: Diagnosis, level: str, ax: Any) -> None:
+    curve = diagnosis.parametric[diagnosis.parametric["level"] == level]
+    if len(curve):
+        label = f"{CURVES[diagnosis.family].label} curve"
+        ax.plot(curve["value"], curve["beyond"], "--", color="black", linewidth=1, label=label)
+
+
+def _share_axis(ax: Any, is_left: bool) -> None:
+    ax.set(ylim=(0, 1.02), ylabel=f"Share {'below' if is_left else 'above'} this value")
+    ax.legend(frameon=False, fontsize="small", loc="lower right" if is_left else "upper right")
+
+
 def _curve(diagnosis: Diagnosis, ax: Any) -> str:
+    is_log, unplaced = _log_axis(ax, diagnosis.values["value"]), diagnosis.unplaced
     for k, (level, curve) in enumerate(diagnosis.curves.groupby("level", sort=False)):
-        ax.step(
-            curve["value"], curve["beyond"], where="post", label=literal(level) or None, **series(k)
-        )
-    ax.axhspan(
-        0,
-        diagnosis.unplaced,
-        color=GREY,
-        alpha=0.15,
-        linewidth=0,
-        label=f"unplaced: {diagnosis.unplaced:.0%}",
+        label = literal(level) or "from the values alone"
+        ax.step(curve["value"], curve["beyond"], where="post", label=label, **series(k))
+    _parametric(diagnosis, "", ax)
+    ax.axhspan(0, unplaced, color=GREY, alpha=0.15, linewidth=0, label=f"unseen: {unplaced:.0%}")
+    low, high = ax.get_xlim()
+    for end in diagnosis.ends[diagnosis.ends["se"] < VAGUE].dropna().itertuples():
+        if (end.place > 0 or not is_log) and 2 * low - high < end.place < 2 * high - low:
+            label = "where the outcomes place it"
+            ax.plot(end.place, max(unplaced / 2, 0.03), "D", color=colour(1), label=label)
+    _share_axis(ax, diagnosis.kind == "left")
+    return "The covariate's distribution"
+
+
+def _margin(diagnosis: Diagnosis, level: str, ax: Any) -> None:
+    curve = diagnosis.curves[diagnosis.curves["level"] == level]
+    _log_axis(ax, diagnosis.values.loc[diagnosis.values["level"] == level, "value"])
+    ax.step(
+        curve["value"], curve["beyond"], where="post", label="from the values alone", **series(0)
     )
-    ax.set(
-        ylim=(0, 1.02),
-        ylabel=f"Share {'below' if diagnosis.kind == 'left' else 'above'} this value",
-    )
-    ax.legend(frameon=False, fontsize="small")
-    return "The covariate's curve"
+    _parametric(diagnosis, level, ax)
+    ax.set_xlabel(literal(level))
+    _share_axis(ax, curve["value"].iloc[0] > curve["value"].iloc[-1])
 
 
 def _support(diagnosis: Diagnosis, ax: Any) -> str:
@@ -110,8 +183,8 @@ def _support(diagnosis: Diagnosis, ax: Any) -> str:
     ticks = [tick for tick in (0, 1, THIN, 20, 100, 1000, 10_000, 100_000) if tick < top]
     ax.set_yscale("symlog", linthresh=1, linscale=0.4)
     ax.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
-    ax.set(ylim=(-0.3, top), ylabel="Effective observed values")
-    return "What stands behind each censored row"
+    ax.set(ylim=(-0.3, top), ylabel="Observed patients, in effect")
+    return "Whom each censored patient borrows from"
 
 
 def _tails(diagnosis: Diagnosis, ax: Any) -> str:
@@ -119,19 +192,13 @@ def _tails(diagnosis: Diagnosis, ax: Any) -> str:
     for k, term in enumerate(terms):
         rows = diagnosis.tails.xs(term, level="term")
         y = np.arange(len(rows)) + 0.5 * ((k + 0.5) / len(terms) - 0.5)
-        marker = MARKERS[k % len(MARKERS)]
-        ax.errorbar(
-            rows["coef"],
-            y,
-            xerr=1.96 * rows["se"],
-            fmt=marker,
-            color=colour(k),
-            label=literal(term),
-        )
+        style = {"fmt": MARKERS[k % len(MARKERS)], "color": colour(k), "label": literal(term, 60)}
+        ax.errorbar(rows["coef"], y, xerr=1.96 * rows["se"], **style)
     names = [tail + ("\n(no estimate)" if error else "") for tail, error in rows["error"].items()]
     ax.set_yticks(range(len(rows)), names)
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Coefficient, with 95% interval")
+    room = 0.09 * len(rows) * len(terms) * (len(terms) > 1)  # for the legend
+    ax.set(ylim=(len(rows) - 0.5 + room, -0.5), xlabel="Coefficient, with 95% interval")
     ax.locator_params(axis="x", nbins=5)
     if len(terms) > 1:
-        ax.legend(frameon=False, fontsize="x-small")
+        ax.legend(frameon=False, fontsize="x-small", loc="lower left")
     return "The estimate under each tail"

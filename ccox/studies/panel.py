@@ -15,14 +15,16 @@ from ccox.core.bounds import Bounds
 from ccox.core.design import Design
 from ccox.core.options import Options
 from ccox.errors import CcoxError, check_choice, count, listing
+from ccox.estimators.setup import settle, with_regressors
 from ccox.estimators.table import check_options, prepare, solve_or_raise
-from ccox.formula.build import RowOptions, build
+from ccox.formula.build import Dataset, RowOptions, build
 from ccox.formula.reading.syntax import Formula, parse_formula
 from ccox.inference.variance import choose_covariance, covariance
 from ccox.interface import arguments
 
 FULL_DATA = "full-data"
 PAPER_ESTIMATORS = ("weighted", "conditional-mean", "complete-case")
+PANEL_ESTIMATORS = ("auto", "complete-case")
 
 
 class Estimate(NamedTuple):
@@ -37,6 +39,9 @@ Outcome = list[Estimate | str]
 
 @dataclass(frozen=True)
 class _Member:
+    """`options` are as far as the formula settles what was `chosen`."""
+
+    chosen: dict[str, Any]
     options: Options
     rows: RowOptions
     cov_type: str | None
@@ -50,7 +55,7 @@ class Panel:
     formula: Formula
     members: dict[str, _Member]
     variables: Mapping[str, Any]
-    true_value: str | None
+    true_value: str | Sequence[str] | None
 
     @classmethod
     def assemble(
@@ -59,11 +64,12 @@ class Panel:
         estimators: Any,
         options: Mapping[str, Any],
         context: Mapping[str, Any] | None,
-        true_value: str | None = None,
+        true_value: str | Sequence[str] | None = None,
     ) -> "Panel":
         formula, members = parse_formula(text), {}
         if estimators is None:
-            estimators = [FULL_DATA] * (true_value is not None) + list(PAPER_ESTIMATORS)
+            usual = PANEL_ESTIMATORS if formula.censoring == "several" else PAPER_ESTIMATORS
+            estimators = [FULL_DATA] * (true_value is not None) + list(usual)
             estimators = estimators if formula.censoring else {"cox": {}}
         known = (*arguments.MODEL, *arguments.ROWS, "cov_type")
         for label, plan in arguments.expand_estimators(
@@ -85,9 +91,9 @@ class Panel:
                 raise CcoxError(
                     "In a study, weights, subset and id must name columns: the rows change."
                 )
-            members[label] = _Member(
-                check_options(formula.censoring, **model), rows, plan.get("cov_type"), uses_truth
-            )
+            model = with_regressors(formula, model)
+            checked = check_options(formula.censoring, **model)
+            members[label] = _Member(model, checked, rows, plan.get("cov_type"), uses_truth)
         # Only the names in use go to the workers, not everything the caller has.
         spelt = " ".join(
             [text, *(str(part) for m in members.values() for part in (m.options.given, m.rows))]
@@ -99,32 +105,45 @@ class Panel:
         }
         return cls(formula, members, variables, true_value)
 
+    def _read(self, frame: pd.DataFrame, member: _Member) -> Dataset:
+        return build(self.formula, frame, member.options, member.rows, self.variables)
+
     def design(self, frame: pd.DataFrame, member: _Member) -> Design:
-        return build(self.formula, frame, member.options, member.rows, self.variables).design
+        return self._read(frame, member).design
 
     def fit(self, frame: pd.DataFrame, near: Mapping[str, float]) -> Outcome:
         """Fit every estimator, from `near`. Those that read the table alike share one design."""
-        designs: dict[object, Design] = {}
+        datasets: dict[object, Dataset] = {}
         outcome: Outcome = []
         for member in self.members.values():
-            key = (member.rows, member.options.given, member.options.given and member.options.curve)
+            given = member.options.given
+            key = (member.rows, given, given and (member.options.curve, member.options.auto))
             try:
-                if key not in designs:
-                    designs[key] = self.design(frame, member)
+                if key not in datasets:
+                    datasets[key] = self._read(frame, member)
+                options, dataset = settle(member.chosen, datasets[key])
                 design = (
-                    self._with_truth(designs[key], frame) if member.uses_truth else designs[key]
+                    self._with_truth(dataset.design, frame) if member.uses_truth else dataset.design
                 )
-                outcome.append(_estimate(design, member, near))
+                outcome.append(_estimate(design, options, member.cov_type, near))
             except CcoxError as error:
                 outcome.append(str(error))
         return outcome
 
     def _with_truth(self, design: Design, frame: pd.DataFrame) -> Design:
-        if self.true_value not in frame:
+        names = (
+            [self.true_value] if isinstance(self.true_value, str) else list(self.true_value or ())
+        )
+        if len(names) != (needed := len(self.formula.right.covariates)):
             raise CcoxError(
-                f"The sample has no column `{self.true_value}` with the true covariate."
+                f"true_value must name {count(needed, 'column')}, one for each cens() term in the "
+                f"formula's order; got {self.true_value!r}."
             )
-        values = design.bounds.sign * frame[self.true_value].to_numpy(float)[design.positions]
+        for name in names:
+            if name not in frame:
+                raise CcoxError(f"The sample has no column `{name}` with the true covariate.")
+        values = np.array([frame[name].to_numpy(float)[design.positions] for name in names])
+        values = design.bounds.sign * values.reshape(design.bounds.lower.shape)
         bounds = Bounds(values, values, design.bounds.kind)
         return replace(design, predictors=replace(design.predictors, bounds=bounds))
 
@@ -161,10 +180,12 @@ def _mentions(text: str, name: str) -> bool:
     return name in text and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) is not None
 
 
-def _estimate(design: Design, member: _Member, near: Mapping[str, float]) -> Estimate:
-    problem = prepare(design, member.options)
+def _estimate(
+    design: Design, options: Options, cov_type: str | None, near: Mapping[str, float]
+) -> Estimate:
+    problem = prepare(design, options)
     solution = solve_or_raise(problem, np.array([near.get(k, 0.0) for k in design.columns.names]))
-    cov = covariance(problem, solution, *choose_covariance(design, member.cov_type, False))
+    cov = covariance(problem, solution, *choose_covariance(design, cov_type, False))
     return Estimate(design.columns.names, solution.params, np.sqrt(cov.matrix.diagonal()))
 
 

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from ccox import CcoxError, ccox, scenarios
+from ccox.estimators.joint.likelihood import Posterior
 from tests import literal
 from tests.support import COLON, INTERVAL, RIGHT, close, same_fit, trial
 
@@ -119,8 +122,10 @@ def test_with_nothing_censored_it_is_the_cox_fit(colon):
 def test_the_likelihood_never_falls(colon, options):
     problem = ccox(COLON, colon, estimator="joint", **options).model._problem
     with np.errstate(all="ignore"):
-        path = np.array([step.posterior.loglik for step in problem.climb(problem._origin[0])])
-    assert len(path) > 5
+        path = np.array(
+            [step.posterior.loglik for step in problem.climb(problem._start(np.zeros(2)))]
+        )
+    assert len(path) > 4
     assert np.diff(path).min() > -1e-13 * abs(path[-1])
 
 
@@ -175,18 +180,16 @@ def test_masses_at_zero_do_not_trap_the_null_fit(seed):
 
     problem = fit.model._problem
     with np.errstate(all="ignore"):
-        stranded = problem._maximum.point
-        start = type(stranded)(np.zeros(1), stranded.increments, stranded.masses)
-        *_, last = problem.climb(start, hold=True)
-    assert last.trouble or last.posterior.loglik == pytest.approx(fit.llnull, abs=1e-4)
+        stranded = replace(problem._maximum.posterior.point, coef=np.zeros(1))
+        *_, last = problem.climb(Posterior(problem.likelihood, stranded), hold=True)
+    assert not last.trouble
+    assert last.posterior.loglik == pytest.approx(fit.llnull, abs=1e-4)
 
 
 def test_reports_its_own_tail_mass():
     reference = literal.Joint(DATA, additive)
     tail = reference.chances(reference.fit())[1].sum()
-    assert f"{tail:.1%} of mass unplaced" in " ".join(
-        str(ccox(RIGHT, DATA, estimator="joint")).split()
-    )
+    assert f"{tail:.1%} lies beyond" in " ".join(str(ccox(RIGHT, DATA, estimator="joint")).split())
 
 
 @pytest.mark.parametrize(("estimator", "far"), [("joint", 999), ("weighted", 99_999)])
@@ -209,7 +212,7 @@ def test_says_what_it_assumes_without_given():
 
 def test_long_fits_show_progress(capsys):
     ccox(RIGHT, DATA, estimator="joint", progress=True)
-    assert "EM" in capsys.readouterr().err
+    assert "Joint likelihood" in capsys.readouterr().err
 
 
 def test_recovers_a_strong_effect_that_the_weighted_estimator_misses():

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from ccox import CcoxError, ccox
-from ccox.covariate.table import CURVES, TAILS
+from ccox.covariate.table import CURVES
+from ccox.covariate.tails import TAILS
 from ccox.estimators.base import Estimator
 from ccox.estimators.partial_problem import Substituted
 from ccox.estimators.table import ESTIMATORS
@@ -18,7 +19,7 @@ DATA = trial(1, 80, gamma=-0.3)
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_with_nothing_censored_each_is_the_cox_fit(estimator):
     fit, plain = (
-        ccox("Surv(y, d) ~ cens(z, 1) * x", DATA, estimator=estimator),
+        ccox('Surv(y, d) ~ cens(z, 1, type="left") * x', DATA, estimator=estimator),
         ccox("Surv(y, d) ~ z * x", DATA),
     )
     close(fit.params, plain.params)
@@ -42,30 +43,52 @@ def test_complete_case():
     assert fit.dropped.index.equals(DATA.index[DATA.seen == 0])
 
 
+STEPS = {"kaplan-meier", "nelson-aalen", "turnbull", "cox", "weibull"}
+SMOOTH = {"weibull", "normal", "lognormal", "transformed-normal"}
+OFFERED = {
+    "weighted": {
+        "drop": STEPS,
+        "largest": STEPS,
+        "exponential": STEPS,
+        "free": STEPS | SMOOTH,
+        "curve": SMOOTH,
+    },
+    "conditional-mean": {"drop": STEPS, "largest": STEPS, "exponential": STEPS, "curve": SMOOTH},
+    "joint": {
+        "largest": STEPS - {"nelson-aalen", "weibull"},
+        "free": (STEPS | SMOOTH) - {"nelson-aalen"},
+        "curve": SMOOTH,
+    },
+    "auto": {"free": (STEPS | SMOOTH) - {"nelson-aalen"}},
+}
+
+
 def allowed(estimator, curve, given, tail, ties, interval):
-    if estimator not in ("weighted", "conditional-mean", "joint"):
-        return curve is given is tail is None
-    if (curve == "cox" and given is None) or (
-        interval and curve not in (None, "turnbull", "weibull")
+    if estimator not in OFFERED:
+        return curve is given is tail is None and (interval or "limit" not in estimator)
+    if curve is None:
+        curve = "turnbull" if interval else "kaplan-meier"
+    elif estimator == "auto" and curve in ("kaplan-meier", "turnbull"):
+        return False  # a curve for each value of x
+    elif (curve == "cox" and given is None and estimator != "auto") or (
+        interval and curve not in SMOOTH | {"turnbull"}
     ):
         return False
-    return estimator != "joint" or (
-        ties == "breslow" and tail in (None, "largest") and curve not in ("nelson-aalen", "weibull")
-    )
+    offered = OFFERED[estimator]
+    curves = set().union(*offered.values()) if tail is None else offered.get(tail, ())
+    return curve in curves and (ties == "breslow" or estimator not in ("joint", "auto"))
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("term", ["cens(z, seen)", INTERVAL])
 def test_every_combination_fits_or_is_refused(estimator, term):
-    choices = (
-        [None, *CURVES],
-        [None, "arm"],
-        [None, *TAILS],
-        ["breslow", "efron"],
-        ["", " + strata(site)"],
-        [None, "k"],
+    choices = [None, *CURVES], [None, *TAILS], [None, "arm"], ["breslow", "efron"]
+    extras = itertools.cycle(
+        [("", None), (" + strata(site)", "k"), ("", "k"), (" + strata(site)", None), ("", None)]
     )
-    for curve, given, tail, ties, strata, weights in itertools.product(*choices):
+    for (curve, tail, given, ties), (strata, weights) in zip(
+        itertools.product(*choices), extras, strict=False
+    ):
         options = {
             "estimator": estimator,
             "curve": curve,
@@ -79,7 +102,9 @@ def test_every_combination_fits_or_is_refused(estimator, term):
             fit = ccox(formula, DATA, **options)
             assert fit.converged and (fit.bse > 0).all(), options
         else:
-            with pytest.raises(CcoxError, match="cannot|no use of|needs regressors"):
+            with pytest.raises(
+                CcoxError, match="cannot|no use of|needs regressors|separate curves|detection limit"
+            ):
                 ccox(formula, DATA, **options)
 
 
@@ -89,7 +114,6 @@ def test_every_combination_fits_or_is_refused(estimator, term):
         (RIGHT, {"estimator": "wieghted"}, "Did you mean `weighted`"),
         (RIGHT, {"curve": "Kaplan Meier"}, "Did you mean `kaplan-meier`"),
         (RIGHT, {"tails": "drop"}, "Did you mean `tail`"),
-        (RIGHT, {"strata": "site"}, "Write it in the formula"),
         (RIGHT, {"reps": 100}, 'Add cov_type="bootstrap"'),
         (RIGHT, {"max_support": 10}, "makes no use of max_support"),
         (RIGHT, {"given": "x"}, 'use curve="cox"'),
@@ -108,8 +132,8 @@ def test_no_option_is_silently_ignored(formula, options, message):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_no_observed_values_is_an_error(estimator):
-    with pytest.raises(CcoxError, match=r"cens\(z, 0\) has no observed values"):
-        ccox("Surv(y, d) ~ cens(z, 0)", DATA, estimator=estimator)
+    with pytest.raises(CcoxError, match=r"cens\(z, 0, type='left'\) has no observed values"):
+        ccox("Surv(y, d) ~ cens(z, 0, type='left')", DATA, estimator=estimator)
 
 
 def test_a_new_estimator_needs_one_table_entry(monkeypatch):

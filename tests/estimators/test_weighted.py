@@ -31,7 +31,7 @@ def test_rotterdam_reference(rotterdam):
     assert fit.params.round(6).tolist() == [-0.362262, 0.240149, 0.041511]
     assert fit.bse.round(6).tolist() == [0.010846, 0.087030, 0.005139]
     assert (round(fit.llf, 4), fit.nobs) == (-8385.9233, 2956)
-    assert "33.2% of mass unplaced" in str(fit)
+    assert "33.2% lies beyond" in str(fit)
 
 
 @given(seeds, ESTIMATORS)

@@ -1,100 +1,94 @@
 """Prediction under the joint model: survival is a mixture over the covariate's values."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from ccox.core.arrays import Array
+from ccox.core.arrays import Array, blocks, split_by
+from ccox.covariate.distribution import normalise
 from ccox.estimators.joint.information import Information
-from ccox.estimators.joint.masses import Placements
-from ccox.estimators.joint.support import Entries
-from ccox.estimators.risk import RelativeRisk
+from ccox.estimators.joint.rows import Block, Rows
 from ccox.likelihood.newton import invert
 
 
-@dataclass(frozen=True)
-class NewRows:
-    """New patients, with the fitted chance `weights` of each entry of the censored ones."""
-
-    rows: Array
-    risk: RelativeRisk
-    entries: Entries
-    placements: Placements
-    weights: Array
-
-
 class MixtureForecast:
-    """−log of the mixture's survival, with a delta-method variance over every parameter."""
+    """−log of the mixture's survival, with a delta-method variance over every parameter.
 
-    def __init__(self, information: Information, cov: Array, new: NewRows) -> None:
+    Surviving to the starting time favours a row's low-risk values. After delayed entry the
+    covariate's distribution is that of patients as they enter, so the starting time is taken as
+    the patient's entry, and favours none.
+    """
+
+    def __init__(self, information: Information, cov: Array, new: Rows) -> None:
         self.information, self.new = information, new
-        self.point = point = information.posterior.point
-        self.baseline = information.likelihood.sets.accumulate(point.increments)
-        self.baseline_variance = np.append(information.baseline_variance, 0)
+        self.likelihood, self.point = information.posterior.likelihood, information.posterior.point
+        self.baseline = self.likelihood.sets.accumulate(self.point.increments)
         # The nuisance parameters vary about their profile; `cov`, perhaps robust, moves along it.
-        p, contrast = len(point.params), information.contrast
-        full = contrast @ cov @ contrast.T
-        full[p:, p:] += invert(information.reduced[p:, p:])
-        scale = np.sqrt(full.diagonal())
-        values, vectors = np.linalg.eigh(full / scale / scale[:, None])
-        self.root = scale[:, None] * vectors * np.sqrt(values.clip(0))
-        self.shift = np.vstack([information.baseline_shift @ self.root, np.zeros(len(full))])
-        self.design = new.risk.design().copy()
-        self.linear = new.risk.linear(point.params, self.design)
-        self.censored = dict(zip(new.risk.averaged.tolist(), range(len(new.rows)), strict=False))
-        self.slopes = point.masses.slopes(new.placements)
+        rest = np.ix_(information.nuisance, information.nuisance)
+        self.cov = information.contrast @ cov @ information.contrast.T
+        self.cov[rest] += invert(information.reduced[rest])
+        self.shift = np.pad(information.baseline_shift, ((0, 1), (0, 0)))
+        self.linear = new.linear(self.point.coef)
+        self.block_of, self.column_of = np.full((2, len(self.linear)), len(new.blocks))
+        for number, block in enumerate(new.blocks):
+            self.block_of[block.nodes.rows] = number
+            self.column_of[block.nodes.rows] = np.arange(len(block.nodes.rows))
 
     def __call__(self, rows: Array, slots: Array, since: Array) -> tuple[Array, Array]:
-        hazard, variance = np.empty(slots.shape), np.empty(slots.shape)
-        for i, row in enumerate(rows):
-            hazard[i], variance[i] = self._one_row(row, slots[i], int(since[i, 0]))
-        return hazard, variance
+        hazard, variance = np.empty((2, slots.size))
+        row_of, now = rows.repeat(slots.shape[1]), slots.ravel()
+        start = np.broadcast_to(since, slots.shape).ravel()
+        for group in split_by(self.block_of[row_of]):
+            for part in blocks(len(group), len(self.cov), 60_000):
+                own = group[part]
+                hazard[own], variance[own] = self._pairs(row_of[own], now[own], start[own])
+        return hazard.reshape(slots.shape), variance.reshape(slots.shape)
 
-    def _mixture(self, row: int) -> tuple[Array, Array, Array, Array]:
-        """A row's weights and log risks, and the whitened gradients of those two logs."""
-        new, params = self.new, self.point.params
-        design, p = self.design[:, row, None], len(params)
-        if row not in self.censored:
-            return (
-                np.ones(1),
-                self.linear[[row]],
-                np.zeros((1, len(self.root))),
-                design.T @ self.root[:p],
+    def _pairs(self, rows: Array, now: Array, start: Array) -> tuple[Array, Array]:
+        """For rows of one block, each with one time."""
+        number, entered = self.block_of[rows[0]], self.likelihood.sets.start is not None
+        block = None
+        if number < len(self.new.blocks):
+            block = self.new.blocks[number].take(self.column_of[rows])
+        if block is None or entered or (start < 0).all():
+            between = self.baseline[now] - self.baseline[start]
+            hazard, risk, gradient = self._mixture(rows, block, between)
+            earlier = risk
+        else:
+            hazard, risk, gradient = self._mixture(rows, block, self.baseline[now])
+            before, earlier, slope = self._mixture(rows, block, self.baseline[start])
+            hazard, gradient = hazard - before, gradient - slope
+        covariance = self.information.baseline.covariance
+        variance = risk**2 * covariance(now, now)
+        gradient -= risk * self.shift[now].T
+        if (start >= 0).any():
+            variance += earlier * (
+                earlier * covariance(start, start) - 2 * risk * covariance(now, start)
             )
-        c = self.censored[row]
-        own = slice(new.entries.starts[c], new.entries.starts[c] + new.entries.counts[c])
-        departure = np.zeros((p, new.entries.counts[c]))
-        departure[new.risk.varying] = (
-            new.risk.loadings[:, c, None] * new.entries.basis[new.risk.source, own]
-        )
-        risk, here, common = (x[own, None] for x in self.slopes)
-        cells, active = new.entries.cell[own, None], np.flatnonzero(self.information.active)
-        # Cells before the row's first are passed by all its entries alike, and cancel.
-        passed = (active >= cells[0]) & (active < cells)
-        by_jump = here * (active == cells) - risk * self.point.masses.finite_jump[active] * passed
-        by_coef = common * new.placements.regressors[:, row]
-        return (
-            new.weights[own],
-            self.linear[row] + params @ departure,
-            np.hstack([by_jump, by_coef]) @ self.root[p:],
-            (design + departure).T @ self.root[:p],
-        )
+            gradient += earlier * self.shift[start].T
+        variance += np.einsum("dr,dr->r", self.cov @ gradient, gradient)
+        return hazard, variance.clip(0)
 
-    def _one_row(self, row: int, slots: Array, since: int) -> tuple[Array, Array]:
-        weights, log_risk, weight_gradient, risk_gradient = self._mixture(row)
-        slots = np.append(slots, since)
-        risk, baseline = np.exp(log_risk), self.baseline[slots, None]
-        alive = weights * np.exp(-baseline * (risk - risk.min()))
-        total = alive.sum(axis=1)
-        alive /= total[:, None]
-        hazard, mean_risk = baseline[:, 0] * risk.min() - np.log(total), alive @ risk
-        gradient = (alive * risk * baseline) @ risk_gradient - alive @ weight_gradient
-        gradient -= mean_risk[:, None] * self.shift[slots]
-        own = mean_risk**2 * self.baseline_variance[slots]
-        variance = ((gradient - gradient[-1]) ** 2).sum(axis=1) + own + own[-1]
-        if since >= 0:
-            unit = np.zeros(len(self.point.increments))
-            unit[since] = 1
-            covariance = self.information.solve_baseline(unit)[slots]
-            variance -= 2 * mean_risk * mean_risk[-1] * covariance
-        return (hazard - hazard[-1])[:-1], variance[:-1].clip(0)
+    def _mixture(
+        self, rows: Array, block: Block | None, exposure: Array
+    ) -> tuple[Array, Array, Array]:
+        """The cumulative hazard, its slope in Λ, and its gradient (D, r) in the rest."""
+        new, point = self.new, self.point
+        gradient = np.zeros((len(self.cov), len(rows)))
+        if block is None:
+            risk = np.exp(self.linear[rows])
+            hazard = exposure * risk
+        else:
+            masses = self.likelihood.distribution.masses(point.own, block.nodes)
+            log_mass, risks = (
+                masses.log_mass(),
+                np.exp(new.log_risks(point.coef, self.linear, block)),
+            )
+            (prior, total), (alive, left) = (
+                normalise(log_mass),
+                normalise(log_mass - exposure * risks),
+            )
+            hazard, tilted = total - left, alive * risks
+            risk = tilted.sum(axis=0)
+            gradient[new.varying] = exposure * new.departure(block, tilted)
+            gradient[len(point.coef) + masses.places] = masses.scores((prior - alive)[None])[0]
+        gradient[: len(point.coef)] += exposure * risk * new.base[:, rows]
+        return hazard, risk, gradient

@@ -1,225 +1,215 @@
-"""The observed information of the joint likelihood, by Louis's formula.
+"""The score and observed information of the joint likelihood, by Louis's formula.
 
-A row's likelihood involves the baseline only through Λ(y) and its own jump. With the values of
-Λ as parameters, not its jumps, their block of the information is therefore tridiagonal, and
-they can be profiled out exactly in time linear in the number of events.
+The parameters other than Λ are ordered: the coefficients; perhaps a second set, multiplied by a
+`clock`, for the test of proportional hazards; and those of the covariate's distribution.
 """
 
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, cho_solve_banded, cholesky_banded
-from scipy.sparse import csr_matrix
+from scipy.linalg import block_diag
 
-from ccox.core.arrays import Array, blocks, gram, sum_by
-from ccox.estimators.joint.likelihood import JointLikelihood, Posterior
+from ccox.core.arrays import Array, gram
+from ccox.covariate.distribution import expand, row_products, row_sums
+from ccox.estimators.joint.baseline import Baseline
+from ccox.estimators.joint.likelihood import Posterior
 from ccox.likelihood.newton import solve_positive
 
 
-class Information:
-    """The information at a point where the baseline and the masses are at their maximum.
-
-    The parameters other than Λ are ordered: coefficients, one set for each of `clocks` (the
-    log hazard is Σ clock(t) θ'x, with a clock of ones for the model itself); the log jumps of
-    the `active` cells; and the coefficients of the covariate's own model.
+class Derivatives:
+    """The score, and the information as it would be with the covariate seen, less what is missing.
 
     Attributes
     ----------
-    reduced : their information, with Λ profiled out
-    baseline_shift : (k, parameters) minus the slope of the profiled Λ in each
-    contrast : (parameters, coefficients) the least favourable direction for each coefficient
-    efficient : the information for the coefficients, with everything else profiled out
+    score : (D,)
+    complete, missing : (D, D)
+    cross_complete, cross_missing : (k, ·) the blocks of Λ's values with the others, to be added
+    variances : (n,) each row's posterior variance of its risk, times its case weight
     """
 
-    def __init__(
-        self, likelihood: JointLikelihood, posterior: Posterior, clocks: list[Array]
-    ) -> None:
-        self.likelihood, self.posterior, self.clocks = likelihood, posterior, clocks
-        sets, point = likelihood.sets, posterior.point
-        self._weights = likelihood.placement_weights(posterior.weights)
-        self._row_weights = likelihood.case_weights[likelihood.risk.averaged]
-        counts = sum_by(likelihood.placements.cell, self._weights, len(point.masses.jump))
-        # A mass estimated as zero is on the boundary, where it is held fixed.
-        self.active = point.masses.free & (counts > 1e-6 * likelihood.case_weights.mean())
-        self.width = len(point.params) * len(clocks)
-        self._linked = np.diff(sets.stratum_index[sets.slot_ends], append=-1) == 0
-        exposure = sets.exposure
-        self._slot = np.where(exposure.high > exposure.low, exposure.low, -1)
+    def __init__(self, posterior: Posterior, clock: Array | None = None) -> None:
+        self.posterior, likelihood = posterior, posterior.likelihood
+        sets, point, case = likelihood.sets, posterior.point, likelihood.case
+        clocks = [np.ones(len(sets.deaths)), *([] if clock is None else [clock])]
+        self.width = len(point.coef) * len(clocks)
+        self._events = [sets.event * c[likelihood.follow.exit] for c in clocks]
+        self._exposures = [posterior.exposure]
+        if clock is not None:
+            self._exposures += [sets.sum_follow_up(clock**k * point.increments) for k in (1, 2)]
 
-        complete, cross = self._complete()
-        missing, missing_cross, missing_baseline = self._missing()
-        cross += missing_cross
-        precision = sets.deaths / point.increments**2
-        self._bands = np.array(
-            [np.roll(-precision * self._linked, 1), precision - missing_baseline]
+        known, expected = likelihood.distribution.known(point.own), case * posterior.risk
+        parts = [gram(posterior.gradient, expected * exposure) for exposure in self._exposures]
+        scores = [
+            posterior.mean_design @ (case * event) - posterior.gradient @ (expected * exposure)
+            for event, exposure in zip(self._events, self._exposures, strict=False)
+        ]
+        self.score = np.concatenate([*scores, known.score])
+        self.complete = block_diag(np.zeros((self.width, self.width)), known.complete)
+        self.missing = block_diag(np.zeros((self.width, self.width)), known.missing)
+        sums = np.vstack([posterior.design_at_risk * c for c in clocks])
+        self.cross_complete = likelihood.follow.to_values(sums).T
+        self.cross_missing = np.zeros((len(sets.deaths), len(self.score)))
+        self.variances = np.zeros(len(sets))
+        for number in range(len(likelihood.rows.blocks)):
+            self._add_curvature(number, parts)
+            self._add_missing(number)
+        parts[0] += np.diag(likelihood.precision)
+        self.score[: len(point.coef)] -= likelihood.precision * point.coef
+        self.complete[: self.width, : self.width] = np.block(
+            [parts[a : a + len(clocks)] for a in range(len(clocks))]
         )
-        self._bands[1, 1:] += (precision * self._linked)[:-1]
-        try:
-            self._factor = cholesky_banded(self._bands)
-        except (np.linalg.LinAlgError, ValueError):
-            self._factor = np.full(self._bands.shape, np.nan)
-        self.baseline_shift = self.solve_baseline(cross)
-        self.reduced = complete - missing - cross.T @ self.baseline_shift
-        width = self.width
-        shift = solve_positive(self.reduced[width:, width:], self.reduced[width:, :width])
-        shift = np.full(self.reduced[width:, :width].shape, np.nan) if shift is None else shift
-        self.contrast = np.vstack([np.eye(width), -shift])
-        self.efficient = self.reduced[:width] @ self.contrast
 
-    def solve_baseline(self, right: Array) -> Array:
-        if not right.size:
-            return right
-        return cho_solve_banded((self._factor, False), right, check_finite=False)
+    def _add_curvature(self, number: int, parts: list[Array]) -> None:
+        """A censored row's design varies about its mean, which adds to its information."""
+        posterior, rows = self.posterior, self.posterior.likelihood.rows
+        block, tilted = rows.blocks[number], posterior.tilted[number]
+        deviation = block.basis - row_sums(block.basis, tilted)[:, None]
+        covariance, own = row_products(deviation * tilted, deviation), block.nodes.rows
+        risk = posterior.likelihood.case[own] * posterior.risk[own]
+        for part, exposure in zip(parts, self._exposures, strict=True):
+            weighted = covariance * (risk * exposure[own])
+            part[np.ix_(rows.varying, rows.varying)] += expand(
+                weighted, rows.source, block.loadings
+            )
 
     @cached_property
-    def baseline_variance(self) -> Array:
-        """(k,) the variance of each value of Λ, were the other parameters known."""
-        flipped = np.array([np.roll(self._bands[0, ::-1], 1), self._bands[1, ::-1]])
-        backward = cholesky_banded(flipped)[1, ::-1]
-        return 1 / (self._factor[1] ** 2 + backward**2 - self._bands[1])
+    def _terms(self) -> tuple[Array, Array]:
+        """The coefficients' scores as sums of terms: each term's feature, and its coefficient."""
+        rows, clocks = self.posterior.likelihood.rows, len(self._events)
+        size = len(rows.base)
+        feature = np.append(np.zeros(size, dtype=np.intp), 1 + rows.source)
+        gather = np.arange(size)[:, None] == np.append(np.arange(size), rows.varying)
+        features = feature + (1 + len(rows.uses)) * np.arange(clocks)[:, None]
+        return features.ravel(), np.kron(np.eye(clocks), gather)
 
-    def _exposure(self, clock: Array) -> tuple[Array, Array]:
-        """For each row: the clock at its event, if any; and the clock summed over its hazard."""
-        sets = self.likelihood.sets
-        exposure = sets.sum_follow_up(clock * self.posterior.point.increments)
-        return sets.event * clock[self._slot], exposure
+    def _add_missing(self, number: int) -> None:
+        """The posterior covariance of a block's scores, and its share of the distribution's."""
+        posterior, likelihood = self.posterior, self.posterior.likelihood
+        block, weights = likelihood.rows.blocks[number], posterior.weights[number]
+        own, risk, width = block.nodes.rows, posterior.risks[number], self.width
+        case, stride = likelihood.case[own], 1 + len(block.basis)
+        # Each clock has the residual and its products with the basis; Λ's score is −risk.
+        features = np.empty((stride * len(self._events) + 1, *weights.shape))
+        for k, (event, exposure) in enumerate(zip(self._events, self._exposures, strict=False)):
+            np.subtract(event[own], exposure[own] * risk, out=features[k * stride])
+            np.multiply(
+                features[k * stride], block.basis, out=features[k * stride + 1 :][: stride - 1]
+            )
+        features[-1] = risk
+        features -= row_sums(features, weights)[:, None]
+        stack = np.empty((len(features) + 1, *weights.shape))
+        np.multiply(features, weights, out=stack[:-1])
+        stack[-1] = weights
+        covariance = row_products(stack[:-1], features)
 
-    def _to_values(self, by_jump: Array) -> Array:
-        """Turn derivatives (k, ...) in the jumps of Λ into derivatives in its values."""
-        result = by_jump.copy()
-        result[1:] -= by_jump[:-1] * self._linked[:-1, None]
+        masses = likelihood.distribution.masses(posterior.point.own, block.nodes)
+        places, with_own = width + masses.places, masses.scores(stack)
+        complete, missing = masses.information(weights, case)
+        square = np.ix_(places, places)
+        self.complete[square] += complete
+        self.missing[square] += missing
+        self.score[places] += with_own[-1] @ case
+
+        feature, gather = self._terms
+        loadings = np.vstack([likelihood.rows.base[:, own], block.loadings] * len(self._events))
+        self.missing[:width, :width] += (
+            gather @ expand(covariance * case, feature, loadings) @ gather.T
+        )
+        mixed = np.empty((len(feature), len(places)))
+        for f in np.unique(feature):
+            mixed[feature == f] = (loadings[feature == f] * case) @ with_own[f].T
+        self.missing[:width, places] += gather @ mixed
+        self.missing[places, :width] = self.missing[:width, places].T
+
+        slots, scatter = likelihood.follow.scatter[number]
+        by_row = np.vstack([gather @ (loadings * covariance[-1, feature]), with_own[-2]])
+        spread = np.zeros((len(slots), len(self.score)))
+        spread[:, np.r_[:width, places]] = scatter @ by_row.T
+        self.cross_missing[slots] += spread
+        self.variances[own] = case * covariance[-1, -1]
+
+    def row_scores(self) -> Array:
+        """(width, n) each row's derivative in the coefficients alone."""
+        posterior = self.posterior
+        tilted = posterior.gradient * posterior.risk
+        pairs = zip(self._events, self._exposures, strict=False)
+        return np.vstack([e * posterior.mean_design - exposure * tilted for e, exposure in pairs])
+
+
+class Information:
+    """The information with Λ profiled out, counting a share `trust` of what is missing.
+
+    Attributes
+    ----------
+    active : (D,) the parameters that are free: a mass estimated as zero is held there
+    reduced : (D, D)
+    baseline_shift : (k, D) minus the slope of the profiled Λ in each parameter
+    """
+
+    def __init__(self, at: Derivatives, p: int, trust: float = 1.0) -> None:
+        self.at, self.posterior = at, at.posterior
+        likelihood, point = at.posterior.likelihood, at.posterior.point
+        # The formula's coefficients are of interest, with any clock's; a tail has no clock.
+        self.interest = np.flatnonzero(np.arange(at.width) % max(1, len(point.coef)) < p)
+        free, extra = likelihood.distribution.steer(point.own, at.score[at.width :])
+        self.active = np.append(np.arange(at.width) < len(point.coef), free)
+        self.active[self.interest] = True
+        precision = at.posterior.at_risk / point.increments
+        self.baseline = Baseline(likelihood.follow, precision, trust * at.variances)
+        cross = np.multiply(at.cross_missing, trust, order="F")
+        cross[:, : at.width] += at.cross_complete
+        self.baseline_shift = self.baseline.solve(cross)
+        self.reduced = at.complete - trust * at.missing - cross.T @ self.baseline_shift
+        self.reduced[at.width :, at.width :] += np.diag(extra)
+
+    @cached_property
+    def nuisance(self) -> Array:
+        return np.setdiff1d(np.flatnonzero(self.active), self.interest)
+
+    @cached_property
+    def contrast(self) -> Array:
+        """(D, interest) the least favourable direction for each coefficient."""
+        rest, result = self.nuisance, np.eye(len(self.active))[:, self.interest]
+        shift = solve_positive(
+            self.reduced[np.ix_(rest, rest)], self.reduced[np.ix_(rest, self.interest)]
+        )
+        result[rest] = np.nan if shift is None else -shift
         return result
 
-    def _complete(self) -> tuple[Array, Array]:
-        """The expected information had the covariate been observed, and its block with Λ."""
-        likelihood, point = self.likelihood, self.posterior.point
-        hazard, moments = likelihood.state(point.params, self.posterior.weights)
-        risk = likelihood.case_weights * np.exp(moments.log_risk)
+    @cached_property
+    def efficient(self) -> Array:
+        """The information for the coefficients, with everything else profiled out."""
+        return self.reduced[self.interest] @ self.contrast
 
-        def outcome(clock: Array) -> Array:
-            expected = risk * self._exposure(clock)[1]
-            curvature = 0 if moments.curvature is None else moments.curvature(expected)
-            return gram(moments.gradient, expected) + curvature
-
-        _, _, diagonal, mixed, corner = point.masses.derivatives(
-            likelihood.placements, self._weights
+    def step(self, hold: bool) -> tuple[Array, Array, float] | None:
+        """Newton's step in the others and in the log jumps, and twice the gain that it promises."""
+        likelihood, increments = self.posterior.likelihood, self.posterior.point.increments
+        by_value = likelihood.follow.to_values(
+            likelihood.sets.deaths / increments - self.posterior.at_risk
         )
-        mixed = mixed[:, self.active]
-        complete = block_diag(
-            np.block([[outcome(a * b) for a in self.clocks] for b in self.clocks]),
-            np.block([[np.diag(diagonal[self.active]), mixed.T], [mixed, corner]]),
-        )
-        sums = hazard.means(moments.gradient) * (hazard.total * np.exp(hazard.shift))
-        cross = np.zeros((len(point.increments), len(complete)))
-        cross[:, : self.width] = self._to_values(np.vstack([sums * c for c in self.clocks]).T)
-        return complete, cross
-
-    def _features(self) -> list[tuple[Array, Array, Array]]:
-        """The complete-data scores, other than for the jumps, as a sum of products.
-
-        Each is a feature (m,) of the entries, the parameters it belongs to, and their
-        loadings (parameters, c) on the rows.
-        """
-        likelihood, posterior = self.likelihood, self.posterior
-        entries, risk = likelihood.entries, likelihood.risk
-        design, p = risk.design()[:, risk.averaged], len(risk.centre)
-        features = []
-        for number, clock in enumerate(self.clocks):
-            event, exposure = (entries.repeat(x[risk.averaged]) for x in self._exposure(clock))
-            residual = event - exposure * posterior.risk
-            features.append((residual, number * p + np.arange(p), design))
-            for b in np.unique(risk.source):
-                own = risk.source == b
-                features.append(
-                    (
-                        residual * entries.basis[b],
-                        number * p + risk.varying[own],
-                        risk.loadings[own],
-                    )
-                )
-        regressors = likelihood.placements.regressors[:, risk.averaged]
-        if len(regressors):
-            common = posterior.point.masses.slopes(likelihood.placements)[2][: len(entries.cell)]
-            places = self.width + self.active.sum() + np.arange(len(regressors))
-            features.append((common, places, regressors))
-        return features
-
-    def _missing(self) -> tuple[Array, Array, Array]:
-        """The scores' posterior covariance: among the others; of −Λ with them; and of Λ."""
-        likelihood, posterior = self.likelihood, self.posterior
-        entries, weights, masses = likelihood.entries, posterior.weights, posterior.point.masses
-        slots, rows = len(posterior.point.increments), len(entries.starts)
-        jumps = self.width + np.arange(self.active.sum())
-        size = self.width + len(jumps) + len(masses.coef)
-        among, cross = np.zeros((size, size)), np.zeros((slots, size))
-        risk, own, _ = (x[: len(weights)] for x in masses.slopes(likelihood.placements))
-        load = risk * masses.finite_jump[entries.cell]
-        pointers = np.append(entries.starts, len(weights))
-
-        def table(by_entry: Array) -> csr_matrix:
-            return csr_matrix((by_entry, entries.cell, pointers), (rows, len(masses.jump)))
-
-        def centred(feature: Array) -> Array:
-            return weights * (feature - entries.repeat(entries.sum(weights * feature)))
-
-        def with_jumps(deviation: Array) -> csr_matrix:
-            # A row's deviations sum to zero, so one running total serves every row.
-            running = deviation.cumsum()
-            running -= entries.repeat(running[entries.starts] - deviation[entries.starts])
-            return table(own * deviation + load * running)[:, self.active]
-
-        slot = self._slot[likelihood.risk.averaged]
-        by_slot = csr_matrix(
-            (self._row_weights * (slot >= 0), (slot % slots, np.arange(rows))), (slots, rows)
-        )
-        risk_deviation = centred(posterior.risk)
-        cross[:, jumps] = (by_slot @ with_jumps(risk_deviation)).toarray()
-        features = self._features()
-        for feature, places, loadings in features:
-            deviation, weighted = centred(feature), loadings * self._row_weights
-            for other, other_places, other_loadings in features:
-                covariance = entries.sum(deviation * other)
-                among[np.ix_(places, other_places)] += (weighted * covariance) @ other_loadings.T
-            block = with_jumps(deviation).T @ weighted.T
-            among[np.ix_(jumps, places)] += block
-            among[np.ix_(places, jumps)] += block.T
-            cross[:, places] += by_slot @ (loadings * entries.sum(risk_deviation * feature)).T
-
-        # The score for jump h is −load if the value is in a later cell, and `own` if in h.
-        reached = (weights.cumsum() - entries.repeat(np.arange(rows))).clip(0, 1)
-        mean = own * weights - load * (1 - reached)
-        earlier = table((-load - mean) * entries.repeat(self._row_weights))[:, self.active]
-        means = table(mean)[:, self.active]
-        block = np.zeros((len(jumps), len(jumps)))
-        for part in blocks(rows, len(jumps), 1_000_000):
-            block += earlier[part].toarray().T @ means[part].toarray()
-        variance = own**2 * weights + load**2 * (1 - reached) - mean**2
-        diagonal = table(variance).T @ self._row_weights
-        block = np.triu(block, 1)
-        among[np.ix_(jumps, jumps)] = block + block.T + np.diag(diagonal[self.active])
-        return among, cross, by_slot @ entries.sum(risk_deviation * posterior.risk)
-
-    def raw_scores(self) -> Array:
-        """(coefficients, n) each row's derivative in the coefficients alone."""
-        likelihood, posterior = self.likelihood, self.posterior
-        mean = likelihood.mean_design(posterior.weights).copy()
-        moments = likelihood.state(posterior.point.params, posterior.weights)[1]
-        tilted = moments.gradient * np.exp(moments.log_risk)
-        exposures = map(self._exposure, self.clocks)
-        return np.vstack([event * mean - exposure * tilted for event, exposure in exposures])
+        free = self.nuisance if hold else np.flatnonzero(self.active)
+        score = self.at.score - by_value @ self.baseline_shift
+        solved = solve_positive(self.reduced[np.ix_(free, free)], score[free])
+        alone = self.baseline.solve(by_value[:, None])[:, 0]
+        if solved is None or not np.isfinite(alone).all():
+            return None
+        step = np.zeros(len(score))
+        step[free] = solved
+        jumps = likelihood.follow.to_jumps(alone - self.baseline_shift @ step)
+        return step, jumps / increments, float(solved @ score[free] + by_value @ alone)
 
     def efficient_scores(self) -> Array:
-        """(coefficients, n) each row's derivative along the least favourable directions."""
-        likelihood, posterior = self.likelihood, self.posterior
-        sets, point, at = likelihood.sets, posterior.point, likelihood.placements
-        risk = np.exp(likelihood.state(point.params, posterior.weights)[1].log_risk)
-        share = self._weights / likelihood.case_weights[at.row]
-        scores = self.raw_scores()
-        for score, direction in zip(scores, self.contrast.T, strict=True):
-            log_jump = np.zeros(len(self.active))
-            log_jump[self.active], coef = np.split(direction[self.width :], [self.active.sum()])
-            score += sum_by(at.row, share * point.masses.directional(at, log_jump, coef), len(sets))
-            values = np.append(-self.baseline_shift @ direction, 0)
-            jumps = values[:-1] - values[1:] * self._linked
-            score += sets.event * (jumps / point.increments)[self._slot] - risk * values[self._slot]
-        return scores
+        """(interest, n) each row's derivative along the least favourable directions."""
+        posterior, likelihood = self.posterior, self.posterior.likelihood
+        distribution, follow, point = likelihood.distribution, likelihood.follow, posterior.point
+        by_coef, by_own = np.split(self.contrast, [self.at.width])
+        scores = by_coef.T @ self.at.row_scores() + distribution.known_scores(point.own, by_own)
+        for block, weights in zip(likelihood.rows.blocks, posterior.weights, strict=True):
+            masses = distribution.masses(point.own, block.nodes)
+            scores[:, block.nodes.rows] += by_own[masses.places].T @ masses.scores(weights[None])[0]
+        values = -(self.baseline_shift @ self.contrast).T
+        scores += (
+            likelihood.sets.event * (follow.to_jumps(values) / point.increments)[:, follow.exit]
+        )
+        values = np.pad(values, ((0, 0), (0, 1)))
+        return scores - posterior.risk * (values[:, follow.exit] - values[:, follow.entry])

@@ -1,127 +1,123 @@
-"""The joint likelihood, and one step of EM on it."""
+"""The joint likelihood, and each censored row's posterior distribution under it."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
 from ccox.core.arrays import Array
-from ccox.estimators.joint.masses import Masses, Placements
-from ccox.estimators.joint.support import Entries
-from ccox.estimators.risk import RelativeRisk
-from ccox.likelihood.newton import solve_positive
-from ccox.likelihood.partial import Evaluation, Hazard, Moments, evaluate
+from ccox.covariate.distribution import Distribution, normalise
+from ccox.estimators.joint.baseline import Follow
+from ccox.estimators.joint.rows import Rows
 from ccox.likelihood.risksets import RiskSets
 
 
 @dataclass(frozen=True)
 class Point:
-    """A value of every parameter. `increments` are the baseline's jumps for the centred design."""
+    """A value of every parameter.
 
-    params: Array
+    Attributes
+    ----------
+    coef : the formula's coefficients, and then a free tail's
+    increments : the baseline's jumps, for the centred design
+    own : the parameters of the covariate's distribution
+    """
+
+    coef: Array
     increments: Array
-    masses: Masses
+    own: Array
 
-
-@dataclass(frozen=True)
-class Posterior:
-    """The E-step at `point`: each entry's weight and relative risk, and each row's baseline."""
-
-    point: Point
-    loglik: float
-    weights: Array
-    risk: Array
-    baseline: Array
+    def pack(self) -> Array:
+        return np.concatenate([self.coef, self.increments, self.own])
 
 
 @dataclass(frozen=True)
 class JointLikelihood:
-    """L_i = Σ_j p_j(x_i) [dΛ(y_i) exp(η_ij)]^δ_i exp(−Λ(y_i) exp(η_ij)), over possible j.
+    """L_i = Σ_j p_ij [dΛ(y_i) exp(η_ij)]^δ_i exp(−H_i exp(η_ij)), over the points j open to row i.
 
-    Attributes
-    ----------
-    placements : the `entries` of the censored rows, then one for each observed row
-    observed_share : the observed rows' total log share of their cells, a constant
+    H_i is the baseline's cumulative hazard over the row's follow-up. Rows are in the order of
+    `sets`, and `precision` (P,) is the ridge on each coefficient: zero on the formula's.
     """
 
     sets: RiskSets
-    risk: RelativeRisk
-    entries: Entries
-    placements: Placements
-    observed_share: float
+    rows: Rows
+    distribution: Distribution
+    precision: Array
 
-    @property
-    def case_weights(self) -> Array:
+    @cached_property
+    def case(self) -> Array:
         return np.ones(len(self.sets)) if self.sets.weights is None else self.sets.weights
 
-    def posterior(self, point: Point) -> Posterior:
-        sets, entries, censored = self.sets, self.entries, self.risk.averaged
-        linear = self.risk.linear(point.params, self.risk.design())
-        baseline = sets.sum_follow_up(point.increments)
-        log_mass, split = point.masses.log_mass(self.placements), len(entries.cell)
-        by_row = sets.event * linear - baseline * np.exp(linear)
-        by_row[self.placements.row[split:]] += log_mass[split:]
+    @cached_property
+    def follow(self) -> Follow:
+        return Follow(self.sets, [block.nodes.rows for block in self.rows.blocks], self.case)
 
-        log_risk = entries.effect(self.risk.slopes(point.params))
-        log_risk += entries.repeat(linear[censored])
-        risk = np.exp(log_risk)
-        log_risk *= entries.repeat(sets.event[censored])
-        log_joint = log_mass[:split] + entries.log_share + log_risk
-        log_joint -= entries.repeat(baseline[censored]) * risk
-        weights, by_row[censored] = entries.normalise(log_joint)
-        loglik = self.case_weights @ by_row + sets.deaths @ np.log(point.increments)
-        return Posterior(point, float(loglik + self.observed_share), weights, risk, baseline)
+    def breslow(self, risk: Array) -> Array:
+        return self.sets.deaths / self.sets.sum_at_risk(self.case * risk)
 
-    def placement_weights(self, weights: Array) -> Array:
-        """The posterior `weights`, ones for the observed rows, and all times the case weight."""
-        result = np.ones(len(self.placements.row))
-        result[: len(weights)] = weights
-        return (
-            result if self.sets.weights is None else result * self.sets.weights[self.placements.row]
+
+class Posterior:
+    """The likelihood at one point.
+
+    Attributes
+    ----------
+    weights, risks : for each block, (K, r) each point's posterior chance and relative risk
+    risk : (n,) each row's expected relative risk
+    exposure : (n,) H
+    """
+
+    def __init__(self, likelihood: JointLikelihood, point: Point) -> None:
+        self.likelihood, self.point = likelihood, point
+        sets, rows, distribution = likelihood.sets, likelihood.rows, likelihood.distribution
+        linear = rows.linear(point.coef)
+        self.exposure, self.risk = (
+            sets.sum_follow_up(point.increments),
+            np.exp(linear.clip(max=200)),
+        )
+        by_row = sets.event * linear - self.exposure * self.risk
+        self.weights: list[Array] = []
+        self.risks: list[Array] = []
+        for block in rows.blocks:
+            own, log_joint = block.nodes.rows, rows.log_risks(point.coef, linear, block)
+            risk = np.exp(log_joint)
+            log_joint *= sets.event_weights[own] > 0
+            log_joint -= self.exposure[own] * risk
+            log_joint += distribution.masses(point.own, block.nodes).log_mass()
+            weights, by_row[own] = normalise(log_joint)
+            self.risk[own] = np.einsum("kr,kr->r", weights, risk)
+            self.weights.append(weights)
+            self.risks.append(risk)
+        self.loglik = float(
+            likelihood.case @ by_row
+            + sets.deaths @ np.log(point.increments)
+            + distribution.known_loglik(point.own)
+            - likelihood.precision @ point.coef**2 / 2
         )
 
-    def mean_design(self, weights: Array) -> Array:
-        """(p, n) the posterior mean of the design, valid until the next use of `risk`."""
-        return self.risk.design(self.entries.sum(weights * self.entries.basis))
+    @cached_property
+    def tilted(self) -> list[Array]:
+        """The `weights` times the relative risks, normalised."""
+        parts = zip(self.likelihood.rows.blocks, self.weights, self.risks, strict=True)
+        return [weights * risk / self.risk[block.nodes.rows] for block, weights, risk in parts]
 
-    def state(self, params: Array, weights: Array) -> tuple[Hazard, Moments]:
-        """The partial likelihood's view of rows whose covariate is distributed as `weights`."""
-        moments = self.risk.moments(params, partial(self.entries.tilt, weights))
-        return Hazard(self.sets, moments.log_risk), moments
+    @cached_property
+    def mean_design(self) -> Array:
+        """(P, n) the design's posterior mean, which is what an event contributes."""
+        return self.likelihood.rows.design(self.weights)
 
-    def m_step(
-        self, params: Array, weights: Array, *, hold: bool
-    ) -> tuple[Array, Array, Evaluation | None]:
-        """Improve the coefficients (unless `hold`), and give Breslow's jumps to go with them.
+    @cached_property
+    def gradient(self) -> Array:
+        """(P, n) its mean under `tilted`, which is what a row at risk contributes."""
+        return self.likelihood.rows.design(self.tilted)
 
-        The expected Cox likelihood is the partial likelihood of the expected risks, except
-        that an event contributes its expected log risk, not the log of its expected risk.
-        """
-        events = self.sets.event_weights
-        event_total = self.mean_design(weights) @ events
+    @cached_property
+    def at_risk(self) -> Array:
+        """(k,) the total expected risk in each risk set."""
+        return self.likelihood.sets.sum_at_risk(self.likelihood.case * self.risk)
 
-        def objective(trial: Array) -> tuple[float, Hazard, Moments]:
-            hazard, moments = self.state(trial, weights)
-            return hazard.loglik + trial @ event_total - events @ moments.log_risk, hazard, moments
-
-        value, hazard, moments = objective(params)
-        at = None
-        if not hold:
-            at = evaluate(hazard, moments, params)
-            curvature = 0 if moments.curvature is None else moments.curvature(events)
-            score = at.score + event_total - moments.gradient @ events
-            at = at._replace(score=score, information=at.information + curvature)
-            step = solve_positive(at.information, score)
-            for size in 0.5 ** np.arange(0 if step is None else 30):
-                trial_value, trial_hazard, _ = objective(params + size * step)
-                if value - 1e-13 * abs(value) <= trial_value < np.inf:
-                    params, hazard = params + size * step, trial_hazard
-                    break
-        return params, hazard.increments * np.exp(-hazard.shift), at
-
-    def em_step(self, posterior: Posterior, *, hold: bool) -> tuple[Point, Evaluation | None]:
-        params, increments, at = self.m_step(posterior.point.params, posterior.weights, hold=hold)
-        weights = self.placement_weights(posterior.weights)
-        return Point(
-            params, increments, posterior.point.masses.improved(self.placements, weights)
-        ), at
+    @cached_property
+    def design_at_risk(self) -> Array:
+        """(P, k) the total of risk times `gradient` in each risk set."""
+        weights = self.likelihood.case * self.risk
+        parts = self.likelihood.sets.sum_at_risk_in_blocks(self.gradient, weights)
+        return np.concatenate([sums for _, sums in parts], axis=1)

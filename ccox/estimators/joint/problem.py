@@ -2,275 +2,282 @@
 
 from collections import deque
 from collections.abc import Iterator
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ccox.core.arrays import Array
-from ccox.core.bounds import Bounds
 from ccox.core.design import Design, Predictors
 from ccox.core.options import Options
 from ccox.core.parallel import progress_bar
-from ccox.covariate.curve import Curve, Reach
+from ccox.core.threads import blas_threads
+from ccox.covariate.cells import Cells
+from ccox.covariate.distribution import Nodes, normalise
+from ccox.covariate.parametric import Parametric
+from ccox.covariate.shift import Shift
+from ccox.covariate.tails import tail_of
 from ccox.errors import CcoxError
-from ccox.estimators.base import Estimator, Forecast, Problem, covariate_curve
-from ccox.estimators.joint import em
-from ccox.estimators.joint.forecast import MixtureForecast, NewRows
-from ccox.estimators.joint.information import Information
+from ccox.estimators.base import EndRisk, Forecast, Problem
+from ccox.estimators.curves import covariate_curve, parametric
+from ccox.estimators.joint import cautions
+from ccox.estimators.joint.climb import Iterate, climb
+from ccox.estimators.joint.forecast import MixtureForecast
+from ccox.estimators.joint.information import Derivatives, Information
 from ccox.estimators.joint.likelihood import JointLikelihood, Point, Posterior
-from ccox.estimators.joint.masses import Masses, Placements
-from ccox.estimators.joint.support import Entries, Support
-from ccox.estimators.risk import RelativeRisk
+from ccox.estimators.joint.rows import Rows
 from ccox.likelihood import newton
-from ccox.likelihood.partial import Evaluation
+from ccox.likelihood.partial import Evaluation, Moments
+from ccox.likelihood.ridge import Penalised
 
 _MOST_CROSS_TERMS = 200_000_000
+#: In standard errors. Past `_LARGE` rows, and in a replicate, the last costly step is spared.
+_TOLERANCE, _LOOSE, _LARGE = 1e-7, 3e-4, 20_000
 
 
 class Joint(Problem):
-    """Maximises over the coefficients, the baseline hazard and the covariate's masses.
+    """Maximises over the coefficients, the baseline hazard and the covariate's distribution.
 
-    The usual curve supplies the support and the starting masses. Where a method takes
-    `params`, the other parameters are at their maximum for that value.
+    Where a method takes `params`, the other parameters are at their maximum for that value.
     """
 
-    curve: Curve
+    distribution: Cells | Parametric
     is_full_likelihood = True
 
     def __init__(self, design: Design, options: Options) -> None:
-        _refuse_design(design)
+        cautions.refuse_design(design, options)
         super().__init__(design, options)
-        self.curve = curve = covariate_curve(design, options)
-        predictors, bounds = design.predictors, design.bounds
-        just_below = np.where(bounds.exact, np.nextafter(bounds.lower, -np.inf), bounds.lower)
-        reach = curve.reach(
-            Bounds(just_below, bounds.upper, bounds.kind), predictors.given, "largest"
+        self._sorted = ordered = design.take(self.rows)
+        smooth, tail = parametric(ordered, options), tail_of(options.tail)
+        if smooth is None:
+            assert options.tail is not None
+            self.curve = covariate_curve(design, options, ridge=True)
+        self.distribution = distribution = smooth or Cells(
+            ordered,
+            self.curve,
+            options.tail,
+            options.max_support,  # type: ignore[arg-type]
         )
-        observed = np.flatnonzero(bounds.exact[self.rows])
-        censored = self.rows[~bounds.exact[self.rows]]
-        basis = design.columns.basis(bounds.sign * curve.values)
-        self._reference = basis.mean(axis=1)
-        basis = basis - self._reference[:, None]
-        self.support = support = Support(curve, reach.take(censored), basis, options.max_support)
-        if len(self.sets.deaths) * len(support.jump) > _MOST_CROSS_TERMS:
+        if len(self.sets.deaths) * len(distribution.start) > _MOST_CROSS_TERMS:
             raise CcoxError(
                 f"Standard errors for {len(self.sets.deaths):,} event times and "
-                f"{len(support.jump):,} cells need too much memory. Set a smaller max_support, or "
-                "round the times."
+                f"{len(distribution.start):,} parameters of the covariate's distribution need too "
+                "much memory. Set a smaller max_support, or round the times."
             )
-        risk, entries, at = self._spread(predictors, self.rows, censored, reach.take(censored))
-        points = reach.low[self.rows[observed]]
-        at = Placements(
-            np.append(at.row, observed), np.append(at.cell, support.cell_of[points]), at.regressors
-        )
-        weights = np.ones(len(points)) if self.sets.weights is None else self.sets.weights[observed]
-        self.likelihood = JointLikelihood(
-            self.sets, risk, entries, at, float(weights @ support.log_share(points))
-        )
-        self._maximum: Posterior | None = None
-        self._profiled: tuple[Array, Information] | None = None
+        self._shift, blocks = Shift(), distribution.blocks
+        if tail.shifted:
+            regressors = (
+                distribution.end_regressors(ordered.predictors, blocks) if tail.slopes else None
+            )
+            chances = distribution.chances(blocks, len(ordered))
+            self._shift = Shift(distribution.ends, chances, regressors, ordered.weights)
+        self._p = len(design.columns.names)
+        precision = np.append(np.zeros(self._p), self._shift.precision)
+        rows = self._encode(ordered.predictors, blocks)
+        self.likelihood = JointLikelihood(self.sets, rows, distribution, precision)
+        self._tolerance = _TOLERANCE if len(design) < _LARGE else _LOOSE
+        self._maximum: Information | None = None
+        self._profiled: Information | None = None
+        self._saved: newton.Solution | None = None
 
-    def _spread(
-        self,
-        predictors: Predictors,
-        rows: Array,
-        censored: Array,
-        reach: Reach,
-        like: RelativeRisk | None = None,
-    ) -> tuple[RelativeRisk, Entries, Placements]:
-        """Spread each censored row over its cells."""
-        assert predictors.bounds is not None
-        values = np.where(predictors.bounds.exact, predictors.bounds.lower, np.nan)
-        columns = self.design.columns
-        risk = RelativeRisk(columns, predictors, rows, values, censored, self._reference, like)
-        entries = self.support.entries(reach)
-        regressors = np.empty((0, len(rows)))
-        if self.curve.centre is not None and predictors.given is not None:
-            regressors = predictors.given[:, rows] - self.curve.centre[:, None]
-        return risk, entries, Placements(entries.repeat(risk.averaged), entries.cell, regressors)
+    def _encode(self, rows: Predictors, blocks: list[Nodes], like: Rows | None = None) -> Rows:
+        return Rows(self.design.columns, rows, blocks, self.distribution, self._shift, like)
 
     @cached_property
-    def _origin(self) -> tuple[Point, Array]:
-        """The point with no effects and the curve's masses, and the information there."""
-        likelihood, names = self.likelihood, self.design.columns.names
-        coef = np.empty(0) if self.curve.coef is None else self.curve.coef
-        masses, zero = Masses(self.support.levels, self.support.jump, coef), np.zeros(len(names))
-        weights = likelihood.posterior(
-            Point(zero, np.full(len(self.sets.deaths), 1e-300), masses)
-        ).weights
-        at = likelihood.m_step(zero, weights, hold=False)[2]
-        assert at is not None
-        newton.check_rank(at, names)
-        return Point(zero, likelihood.m_step(zero, weights, hold=True)[1], masses), at.fisher
+    def _imputed(self) -> Penalised:
+        """The Cox model with each censored row at its mean: a cheap first answer."""
+        rows = self.likelihood.rows
+        names = [*self.design.columns.names, *["the free tail"] * len(self._shift)]
+        precision = np.diag(self.likelihood.precision)
+        return Penalised(self.sets, lambda b: Moments(rows.linear(b), rows.base), names, precision)
+
+    @cached_property
+    def _first(self) -> tuple[Array, Array]:
+        """Coefficients to start from, and the formula's Fisher information at zero."""
+        imputed, p = self._imputed, self._p
+        zero = imputed.evaluate(np.zeros(len(imputed.names)))
+        try:
+            newton.check_rank(zero, imputed.names)
+        except CcoxError:
+            if imputed.maximise().trouble:  # it gets past a wild value, or says the same
+                raise
+        events = self.sets.deaths.sum()
+        rough = newton.maximise(imputed.evaluate, zero, zero.fisher, events, imputed.names, 8, 0.03)
+        if rough.trouble:
+            rough = imputed.maximise()
+            if rough.trouble:
+                return zero.params, zero.fisher[:p, :p]
+            return rough.params, rough.information[:p, :p]
+        return rough.params, zero.fisher[:p, :p]
+
+    def _start(self, coef: Array) -> Posterior:
+        """The point at `coef` with the distribution's start, and a baseline to suit them."""
+        likelihood = self.likelihood
+        increments = likelihood.breslow(np.exp(likelihood.rows.linear(coef).clip(-200, 200)))
+        return Posterior(likelihood, Point(coef, increments, self.distribution.start))
 
     def climb(
-        self, start: Point, *, hold: bool = False, maxiter: int | None = None
-    ) -> Iterator[em.Iterate]:
-        names = self.design.columns.names
-        return em.climb(self.likelihood, start, self._origin[1], names, hold=hold, maxiter=maxiter)
+        self, start: Posterior, *, hold: bool = False, maxiter: int | None = None
+    ) -> Iterator[Iterate]:
+        names, reference = self.design.columns.names, self._first[1]
+        with blas_threads(len(self.rows), len(names)):
+            yield from climb(start, reference, names, self._tolerance, hold=hold, maxiter=maxiter)
+
+    def _held(self, params: Array) -> Iterate:
+        """Maximise over the other parameters, with the coefficients held at `params`."""
+        start = self._start(np.append(params, np.zeros(len(self._shift))))
+        return deque(self.climb(start, hold=True), 1)[0]
 
     @np.errstate(all="ignore")
     def solve(
         self, start: Array | None = None, maxiter: int | None = None, progress: bool | None = False
     ) -> newton.Solution:
-        point = self._origin[0]
-        if start is not None:
-            given = self._held(start).posterior
-            if self._held(point.params).posterior.loglik < given.loglik < np.inf:
-                point = given.point
+        coef = self._first[0]
+        first = self._start(coef if maxiter != 0 else 0 * coef)
+        if start is not None and first.loglik < (given := self._held(start).posterior).loglik:
+            first = given
         iterations = -1
-        with progress_bar("Joint likelihood, EM", progress) as bar:
-            for last in self.climb(point, maxiter=maxiter):  # noqa: B007  (the last is wanted)
+        with progress_bar("Joint likelihood", progress) as bar:
+            for last in self.climb(first, maxiter=maxiter):  # noqa: B007  (the last is wanted)
                 iterations += 1
                 bar.update()
-        self._maximum, self._profiled = last.posterior, None
-        point = last.posterior.point
-        information, trouble = self._information(point.params).efficient, last.trouble
+        self._maximum, self._saved = last.information, None
+        point, information, trouble = last.posterior.point, last.information.efficient, last.trouble
         if not trouble and np.isnan(newton.invert(information)).any():
             trouble = (
-                "The joint likelihood is flat or not at a peak where EM stopped, so there are no "
-                "standard errors. Too little of the covariate may be observed for this model."
+                "The joint likelihood is flat or not at a peak where the fit stopped, so there are "
+                "no standard errors. Too little of the covariate may be observed for this model."
             )
-        return newton.Solution(
-            point.params, last.posterior.loglik, information, iterations, trouble, em.pack(point)
-        )
+        params, loglik = point.coef[: self._p], last.posterior.loglik
+        return newton.Solution(params, loglik, information, iterations, trouble, point.pack())
 
-    @np.errstate(all="ignore")
+    def solve_near(self, guess: Array) -> newton.Solution:
+        self._tolerance = _LOOSE
+        return self.solve()
+
     def resume(self, solution: newton.Solution) -> None:
-        origin = self._origin[0]
-        if solution.nuisance is not None and len(solution.nuisance) == len(em.pack(origin)):
-            self._maximum = self.likelihood.posterior(em.unpack(solution.nuisance, origin))
+        if self._maximum is None or not self._is_at(self._maximum, solution.params):
+            self._saved = solution
 
-    def _held(self, params: Array) -> em.Iterate:
-        """Maximise over the other parameters, with the coefficients held at `params`."""
-        near = self.likelihood.posterior(self._origin[0])
-        increments = self.likelihood.m_step(params, near.weights, hold=True)[1]
-        return deque(self.climb(Point(params, increments, near.point.masses), hold=True), 1)[0]
+    def _is_at(self, information: Information, params: Array) -> bool:
+        return np.array_equal(information.posterior.point.coef[: self._p], params)
+
+    def _restore(self, saved: newton.Solution) -> Information | None:
+        """A saved point is used only if it still gives the saved likelihood."""
+        sizes = np.cumsum([len(self.likelihood.precision), len(self.sets.deaths)])
+        if saved.nuisance is None or len(saved.nuisance) != sizes[1] + len(self.distribution.start):
+            return None
+        posterior = Posterior(self.likelihood, Point(*np.split(saved.nuisance, sizes)))
+        same = abs(posterior.loglik - saved.loglik) <= 1e-11 * abs(saved.loglik)
+        return Information(Derivatives(posterior), self._p) if same else None
 
     @np.errstate(all="ignore")
-    def _information(self, params: Array) -> Information:
-        if self._profiled is None or not np.array_equal(self._profiled[0], params):
-            posterior = self._maximum
-            if posterior is None or not np.array_equal(posterior.point.params, params):
-                last = self._held(params)
-                if last.trouble:
-                    raise CcoxError(f"The joint likelihood cannot be profiled at {params}.")
-                posterior = last.posterior
-            ones = np.ones(len(self.sets.deaths))
-            self._profiled = params.copy(), Information(self.likelihood, posterior, [ones])
-        return self._profiled[1]
+    def information(self, params: Array) -> Information:
+        is_saved = self._saved is not None and np.array_equal(self._saved.params, params)
+        if is_saved and self._saved is not None:
+            self._maximum, self._saved = self._restore(self._saved), None
+        for known in (self._maximum, self._profiled):
+            if known is not None and self._is_at(known, params):
+                return known
+        last = self._held(params)
+        if last.trouble:
+            raise CcoxError(f"The joint likelihood cannot be profiled at {params}.")
+        if is_saved:
+            self._maximum = last.information
+        self._profiled = last.information
+        return last.information
 
     def evaluate(self, params: Array) -> Evaluation:
-        at = self._information(params)
-        score = at.raw_scores() @ self.likelihood.case_weights
-        return Evaluation(
-            params, at.posterior.loglik, score, at.efficient, at.efficient, at.efficient.diagonal()
-        )
+        at = self.information(params)
+        score, loglik, efficient = at.at.score[: self._p], at.posterior.loglik, at.efficient
+        return Evaluation(params, loglik, score, efficient, efficient, efficient.diagonal())
 
     def expected_events(self, params: Array) -> Array:
-        posterior = self._information(params).posterior
-        return self.likelihood.state(params, posterior.weights)[0].expected()
+        posterior = self.information(params).posterior
+        return posterior.exposure * posterior.risk
 
     def score_residuals(self, params: Array) -> Array:
-        return self._information(params).efficient_scores()
+        return self.information(params).efficient_scores()
 
     def schoenfeld_residuals(self, params: Array) -> Array:
-        weights = self._information(params).posterior.weights
-        hazard, moments = self.likelihood.state(params, weights)
-        means = hazard.means(moments.gradient)[:, self.sets.event_slot]
-        return self.likelihood.mean_design(weights)[:, self.sets.events] - means
+        posterior = self.information(params).posterior
+        means = (posterior.design_at_risk / posterior.at_risk)[:, self.sets.event_slot]
+        return (posterior.mean_design[:, self.sets.events] - means)[: self._p]
 
     def trend(self, params: Array, clock: Array) -> tuple[Array, Array]:
-        at = Information(
-            self.likelihood, self._information(params).posterior, [np.ones(len(clock)), clock]
-        )
-        return at.raw_scores()[len(params) :] @ self.likelihood.case_weights, at.efficient
+        at = Information(Derivatives(self.information(params).posterior, clock), self._p)
+        return at.at.score[at.interest[self._p :]], at.efficient
 
     def log_baseline(self, params: Array) -> Array:
-        increments = self._information(params).posterior.point.increments
-        return np.log(increments) - self.likelihood.risk.level(params)
+        point = self.information(params).posterior.point
+        return np.log(point.increments) - self.likelihood.rows.level(point.coef)
 
-    def _new_rows(self, params: Array, new: Predictors) -> NewRows:
-        assert new.bounds is not None
-        reach = self.support.curve.reach(new.bounds, new.given, "largest", new=True)
-        rows = np.flatnonzero(new.bounds.exact | reach.usable)
-        censored = rows[~new.bounds.exact[rows]]
-        risk, entries, at = self._spread(
-            new, rows, censored, reach.take(censored), self.likelihood.risk
-        )
-        masses = self._information(params).posterior.point.masses
-        return NewRows(
-            rows, risk, entries, at, entries.normalise(masses.log_mass(at) + entries.log_share)[0]
-        )
+    def _new_rows(self, new: Predictors) -> Rows:
+        return self._encode(new, self.distribution.nodes(new), self.likelihood.rows)
+
+    def _average_risk(self, params: Array, new: Predictors) -> tuple[Rows, Array, list[Array]]:
+        """The rows, their log risks, and each point's share of those.
+
+        A parametric curve's expected risk may be infinite. So there a row gets the one risk that
+        gives its chance of surviving the cumulative hazard met by the median death.
+        """
+        posterior, rows, shares = self.information(params).posterior, self._new_rows(new), []
+        point, hazard = posterior.point, np.median(posterior.exposure[self.sets.events])
+        linear = rows.linear(point.coef)
+        result = np.where(rows.placed, linear, np.nan)
+        for block in rows.blocks:
+            log_mass = self.distribution.masses(point.own, block.nodes).log_mass()
+            log_mass -= normalise(log_mass)[1]
+            log_risk = rows.log_risks(point.coef, linear, block)
+            load = 0 if self.curve is not None else hazard * np.exp(log_risk)
+            share, value = normalise(log_mass + log_risk - load)
+            if self.curve is None:
+                dying = np.einsum("kr,kr->r", np.exp(log_mass), -np.expm1(-load)).clip(max=0.5)
+                log_alive = np.where(dying < 0.5, np.log1p(-dying), normalise(log_mass - load)[1])
+                value = np.log(-log_alive / hazard)
+            result[block.nodes.rows] = value
+            shares.append(share)
+        return rows, result + rows.level(point.coef), shares
 
     def log_risk(self, params: Array, new: Predictors) -> Array:
-        at, result = self._new_rows(params, new), np.full(len(new), np.nan)
-        moments = at.risk.moments(params, partial(at.entries.tilt, at.weights))
-        result[at.rows] = moments.log_risk + at.risk.level(params)
-        return result
+        return self._average_risk(params, new)[1]
 
     def log_risk_gradient(self, params: Array, new: Predictors) -> Array:
-        at = self._new_rows(params, new)
-        moments = at.risk.moments(params, partial(at.entries.tilt, at.weights))
-        return moments.gradient + at.risk.centre[:, None]
+        rows, _, shares = self._average_risk(params, new)
+        return (rows.design(shares) + rows.centre[:, None])[: self._p]
 
     def forecast(self, params: Array, cov: Array, new: Predictors) -> Forecast:
-        return MixtureForecast(self._information(params), cov, self._new_rows(params, new))
+        return MixtureForecast(self.information(params), cov, self._new_rows(new))
+
+    def own_params(self, params: Array) -> Array:
+        return self.information(params).posterior.point.own
 
     def unplaced(self, params: Array) -> float:
         """The mass that this fit, not the starting curve, puts beyond the observed values."""
-        curve, at = self.support.curve, self.likelihood.placements
-        levels = curve.levels(self.design.predictors.given, len(self.rows))[self.rows]
-        tails = curve.edges[levels + 1] - 1
-        everyone = Placements(np.arange(len(tails)), self.support.cell_of[tails], at.regressors)
-        mass = np.exp(self._information(params).posterior.point.masses.log_mass(everyone))
-        return float(np.average(mass * np.isfinite(curve.before[tails]), weights=self.sets.weights))
+        return self.distribution.unplaced(self.own_params(params))
+
+    def end_risks(self, params: Array, cov: Array) -> list[EndRisk]:
+        at = self.information(params)
+        places, rest = self._p + np.array(self._shift.levels, dtype=np.intp), at.nuisance
+        given = newton.invert(at.reduced[np.ix_(rest, rest)]).diagonal()[rest.searchsorted(places)]
+        errors = np.sqrt(given + (at.contrast @ cov @ at.contrast.T).diagonal()[places])
+        found = zip(self._shift.ends, at.posterior.point.coef[places], errors, strict=True)
+        return [EndRisk(*parts) for parts in found]
+
+    @np.errstate(all="ignore")
+    def integration_error(self, params: Array) -> float:
+        """The most that twice the points, placed anew, move a coefficient, in standard errors."""
+        if not isinstance(self.distribution, Parametric) or not self.distribution.blocks:
+            return 0.0
+        at, likelihood = self.information(params), self.likelihood
+        rows = self._encode(self._sorted.predictors, self.distribution.finer(), likelihood.rows)
+        finer = Posterior(replace(likelihood, rows=rows), at.posterior.point)
+        found = Information(Derivatives(finer), self._p).step(hold=False)
+        if found is None:
+            return np.inf
+        errors = np.sqrt(newton.invert(at.efficient).diagonal())
+        return float(np.abs(found[0][: self._p] / errors).max(initial=0))
 
     def notes(self, params: Array) -> list[str]:
-        term, given = self.design.columns.covariate, self.options.given
-        notes = []
-        if given is None and not self.design.bounds.exact.all():
-            notes.append(
-                f"{term} is assumed to have one distribution for everyone, whatever their other "
-                "covariates and stratum. If it depends on some, such as treatment, name them in "
-                "`given`: their coefficients are biased otherwise."
-            )
-        if len(self.support.jump) < self.support.points:
-            notes.append(
-                f"The covariate's {self.support.points:,} values were gathered into "
-                f"{len(self.support.jump):,} cells. Raise max_support to check that it does not "
-                "matter."
-            )
-        return notes
-
-
-def _refuse_options(options: Options) -> None:
-    if options.ties != "breslow":
-        raise CcoxError(
-            'estimator="joint" cannot use ties="efron": Efron\'s method corrects a partial '
-            'likelihood, and the full likelihood reduces to Breslow\'s. Use ties="breslow".'
-        )
-    if options.curve in ("nelson-aalen", "weibull"):
-        raise CcoxError(
-            f'estimator="joint" cannot use curve="{options.curve}": it estimates the covariate\'s '
-            'masses freely. Leave curve out, or use curve="cox" with given.'
-        )
-
-
-def _refuse_design(design: Design) -> None:
-    if design.start is not None or len(design.one_row_per_subject()) < len(design):
-        raise CcoxError(
-            'estimator="joint" needs one row for each subject, followed from time zero: its '
-            "likelihood weighs a censored value by the whole survival history. Use "
-            'Surv(time, event) with one row each, or estimator="weighted".'
-        )
-
-
-JOINT = Estimator(
-    "joint (full likelihood)",
-    "The coefficients, the baseline hazard and the covariate's distribution were estimated "
-    "together, and the standard errors allow for all three.",
-    Joint,
-    tails=("largest",),
-    refuse=_refuse_options,
-)
+        error = self.integration_error(params)
+        return cautions.notes(self.design, self.options, self.distribution, error)

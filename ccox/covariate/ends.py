@@ -1,0 +1,62 @@
+"""Find the points of a step curve that stand for an unseen end of the range."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccox.core.arrays import Array
+from ccox.core.bounds import Bounds
+from ccox.core.design import Design, take
+from ccox.covariate.curve import Curve
+from ccox.covariate.distribution import End
+
+
+@dataclass(frozen=True)
+class StepEnd:
+    """An end, with its point in each level's curve (−1 if none), and its share of the mass."""
+
+    end: End
+    points: Array
+    is_last: bool
+    mass: float
+
+    def point_of(self, bounds: Bounds, levels: Array) -> Array:
+        """For each row that is open toward this end, its point; otherwise −1."""
+        is_open = np.isinf(bounds.upper if self.is_last else bounds.lower)
+        return np.where(is_open, self.points[levels], -1)
+
+
+def find_ends(curve: Curve, people: Design, least: float = 0.0) -> list[StepEnd]:
+    """The ends that hold more than a share `least` of the mass.
+
+    That is the leftover mass. But if the furthest record happens to be an observed value, the
+    curve heaps on it all that lies beyond; so a last point also counts when it is far heavier
+    than the patients who were seen there.
+    """
+    bounds, given, found = people.bounds, people.predictors.given, []
+    weights = np.ones(len(people)) if people.weights is None else people.weights
+    weights = weights / weights.mean() if (weights % 1).any() else weights
+    levels = curve.levels(given, len(people))
+    filled = np.flatnonzero(np.isfinite(curve.log_mass(slice(None))))
+    sides = {True: filled[filled.searchsorted(curve.edges[1:]) - 1]}
+    if bounds.kind == "interval" and (np.isinf(bounds.lower) & np.isfinite(bounds.upper)).any():
+        sides[False] = filled[filled.searchsorted(curve.edges[:-1])]
+    for is_last, points in sides.items():
+        if given is None and np.exp(curve.log_mass(points[0])) <= least:
+            continue
+        mass = np.exp(curve.log_mass(points[levels], curve.risk(given)))
+        size = np.bincount(levels, weights * mass, len(points))
+        if size.sum() <= least * weights.sum():
+            continue
+        closed = np.flatnonzero(np.isfinite(bounds.upper if is_last else bounds.lower))
+        reach = curve.reach(bounds.take(closed).widened(), take(given, closed), "drop")
+        own = points[levels[closed]]
+        there = weights[closed] * ((reach.low <= own) & (own < reach.high))
+        seen = np.bincount(levels[closed], there, len(points))
+        counts = (size > 0) & ((seen == 0) | (size >= np.maximum(6, 4 * seen)))
+        if (share := float(size[counts].sum() / weights.sum())) > least:
+            values = curve.values[points[counts]]
+            value = bounds.sign * float(values.max() if is_last else values.min())
+            end = End(0, is_last != (bounds.kind == "left"), value)
+            found.append(StepEnd(end, np.where(counts, points, -1), is_last, share))
+    return found

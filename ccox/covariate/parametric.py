@@ -1,0 +1,278 @@
+"""A parametric distribution that goes on past the observed values, for one covariate or several."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ccox.core.arrays import Array
+from ccox.core.design import Design, Predictors
+from ccox.covariate.distribution import Derivatives, Distribution, End, Masses, Nodes, row_sums
+from ccox.covariate.families import Density, Family, Shape, skewed
+from ccox.covariate.latent import Latent, join_margins
+from ccox.covariate.quadrature import Rule, place
+from ccox.covariate.shift import Whitening
+from ccox.covariate.tails import tail_of
+from ccox.errors import CcoxError, listing
+
+#: Gauss–Legendre nodes in a panel, and Sobol points for a row with several values censored.
+NODES, POINTS = 24, 64
+
+
+@dataclass(frozen=True)
+class Scale:
+    """u = (value − centre) / spread, or the same of the value's logarithm."""
+
+    log: bool
+    centre: float = 0.0
+    spread: float = 1.0
+
+    @np.errstate(divide="ignore")
+    def forward(self, values: Array) -> Array:
+        return ((np.log(np.maximum(values, 0)) if self.log else values) - self.centre) / self.spread
+
+    def back(self, u: Array) -> Array:
+        values = self.centre + self.spread * u
+        return np.exp(values.clip(-50 + self.centre, 50 + self.centre)) if self.log else values
+
+
+class Parametric(Distribution):
+    """The points are placed once, under the fit to the covariates alone, and then reweighted.
+
+    Parameters
+    ----------
+    design : the rows to place; the fit counts each subject once
+    name : the curve's, for messages
+    limit : the user's `max_support`: nodes in a panel, or points in a row
+    exact : whether `start` must be the exact maximum, as when no outcome will move it
+    """
+
+    def __init__(
+        self, design: Design, family: Family, name: str, tail: str, limit: int | None, exact: bool
+    ) -> None:
+        self._design, self._family, self._name = design, family, name
+        self._people = people = design.one_row_per_subject()
+        self.labels = design.columns.covariates or (design.columns.covariate,)
+        self._case = np.ones(len(people)) if people.weights is None else people.weights
+        given = people.predictors.given
+        self._whiten = None if given is None else Whitening.learn(given, self._case)
+        lower, upper = map(np.atleast_2d, people.bounds.ends)
+        self.ends = list(_unseen_ends(lower, upper))
+        both = np.hstack([lower, upper])
+        self._range = np.array([(x.min(), x.max()) for x in (y[np.isfinite(y)] for y in both)])
+        self._held = self._to_hold(tail)
+        z = self._regressors(people.predictors)
+        margins = [self._margin(k, lower[k], upper[k], z) for k in range(len(lower))]
+        self.scales = [scale for scale, _, _ in margins]
+        self.shape = Shape(family, len(lower), len(z) - 1)
+        self.latent = Latent(self.shape, self._to_u(lower), self._to_u(upper), z, self._case)
+        self.start = margins[0][2]
+        if len(margins) > 1:
+            start = join_margins(self.shape, [margin[1:] for margin in margins])
+            self.start, _, reached = self.latent.climb(start)
+            self._check(reached, "they may be nearly collinear, or too rarely observed together")
+        if exact:
+            fixed = self.latent.censored(self.start, Rule(2 * NODES, POINTS))
+            self.start, _, reached = self.latent.climb(self.start, fixed)
+            self._check(reached, "its likelihood has no clear peak")
+        seen = lower == upper
+        logs = np.log(np.where(seen & [[scale.log] for scale in self.scales], lower, 1))
+        spreads = np.log([[scale.spread] for scale in self.scales])
+        self._log_jacobian = -float(((logs + spreads) * seen).sum(axis=0) @ self._case)
+        points = POINTS if limit is None else 1 << (limit - 1).bit_length()
+        self.rule = Rule(limit or NODES, points, seed=1)
+        self.usual = self._basis(np.linspace(self._range[:, 0], self._range[:, 1], 34)[1:-1].T)
+        self.blocks = list(self._blocks(design.predictors, self.rule))
+
+    def _check(self, reached: bool, reason: str) -> None:
+        if not reached:
+            raise CcoxError(
+                f'curve="{self._name}" cannot be fitted to {listing(self.labels)}: {reason}. '
+                "Use fewer regressors in `given`, or leave out a covariate."
+            )
+
+    def _to_hold(self, tail: str) -> list[int]:
+        """The covariates whose effect is held level past the recorded range."""
+        if self._family.holds(tail):
+            return list(range(len(self.labels)))
+        terms = [term for term in self._design.columns.whole().terms if re.search(r"\bbs\(", term)]
+        held = [k for k, label in enumerate(self.labels) if any(f"({label}" in t for t in terms)]
+        for end in self.ends:
+            if end.covariate in held and not tail_of(tail).shifted:
+                raise CcoxError(
+                    f'tail="{tail}" would carry a cubic spline of {self.labels[end.covariate]} far '
+                    'past its last knot. Use ns(), which goes on straight, or tail="free".'
+                )
+        return held
+
+    def _regressors(self, rows: Predictors) -> Array:
+        ones = np.ones((1, len(rows)))
+        if self._whiten is None or rows.given is None:
+            return ones
+        return np.vstack([ones, self._whiten(rows.given)])
+
+    def _to_u(self, values: Array) -> Array:
+        return np.array([scale.forward(x) for scale, x in zip(self.scales, values, strict=True)])
+
+    def _margin(self, k: int, lower: Array, upper: Array, z: Array) -> tuple[Scale, Latent, Array]:
+        """One covariate's own fit, on the better of the scales that its family allows."""
+        positive = bool((upper > 0).all() and (lower[np.isfinite(lower)] >= 0).all())
+        if self._family.logs and not positive:
+            raise CcoxError(
+                f'curve="{self._name}" needs a positive covariate, and {self.labels[k]} has values '
+                'of zero or less. Shift it, or use curve="normal" or "transformed-normal".'
+            )
+        choices = [self._family.logs]
+        if self._family.logs is None:
+            can_be_negative = (
+                not positive or np.isfinite(lower).all() or self._defined_below_zero(k)
+            )
+            choices = [True] * positive + [False] * bool(can_be_negative)
+        fits = [fit for log in choices if (fit := self._fit_margin(bool(log), lower, upper, z))]
+        if not fits:
+            raise CcoxError(
+                f'curve="{self._name}" cannot be fitted to {self.labels[k]}: too few different '
+                "values of it were observed, or `given` predicts it exactly. Enter it as a "
+                "factor, such as detected or not."
+            )
+        return max(fits, key=lambda fit: fit[0])[1:]
+
+    def _defined_below_zero(self, k: int) -> bool:
+        point = self._range[:, 1:].copy()
+        point[k] = -point[k]
+        with suppress(CcoxError):
+            self._design.columns.basis(point if len(point) > 1 else point[0])
+            return True
+        return False
+
+    def _fit_margin(
+        self, log: bool, lower: Array, upper: Array, z: Array
+    ) -> tuple[float, Scale, Latent, Array] | None:
+        ends = Scale(log).forward(np.array([lower, upper]))
+        finite = np.isfinite(ends)
+        shares = (finite * self._case).ravel()
+        values = np.where(finite, ends, 0).ravel()
+        centre = float(np.average(values, weights=shares))
+        spread = float(np.sqrt(np.average((values - centre) ** 2, weights=shares)))
+        if not spread > 1e-12 * abs(centre):
+            return None
+        low, high = (ends[:, None] - centre) / spread
+        latent = Latent(Shape(self._family, 1, len(z) - 1), low, high, z, self._case)
+        params, at, reached = latent.climb(latent.plain_start())
+        if not reached or params[0] > 1e4:
+            return None
+        exact = lower == upper
+        log_jacobian = self._case[exact] @ (np.log(spread) + log * ends[0, exact])
+        return at.loglik - log_jacobian, Scale(log, centre, spread), latent, params
+
+    def _blocks(self, rows: Predictors, rule: Rule) -> Iterator[Nodes]:
+        assert rows.bounds is not None
+        lower, upper = map(np.atleast_2d, rows.bounds.ends)
+        low, high, z = self._to_u(lower), self._to_u(upper), self._regressors(rows)
+        # A new row may be open to no value at all, or hold one that a logarithm cannot take.
+        possible = (high > -np.inf).all(axis=0)
+        low[:, ~possible] = high[:, ~possible] = 0
+        cuts = np.tile([-np.inf, np.inf], (len(low), 1))
+        for k, above, value in self.ends:
+            cuts[k, int(above)] = self.scales[k].forward(np.array(value))
+        for own, u, log_volume in place(self.shape, self.start, low, high, z, cuts, rule):
+            values = np.array([scale.back(x) for scale, x in zip(self.scales, u, strict=True)])
+            values = values.clip(lower[:, None, own], upper[:, None, own])
+            for k in self._held:
+                exact = lower[k, own] == upper[k, own]
+                values[k] = np.where(exact, values[k], values[k].clip(*self._range[k]))
+            in_end = np.zeros((len(self.ends), *log_volume.shape), dtype=bool)
+            for out, (k, above, _) in zip(in_end, self.ends, strict=True):
+                is_open = np.isinf(upper[k, own] if above else lower[k, own])
+                out[:] = is_open & (u[k] >= cuts[k, 1] if above else u[k] <= cuts[k, 0])
+            basis = self._basis(values.reshape(len(u), -1)).reshape(-1, *log_volume.shape)
+            yield Nodes(own, log_volume, basis, in_end, z[:, own], u)
+
+    def _basis(self, values: Array) -> Array:
+        try:
+            return self._design.columns.basis(values if len(values) > 1 else values[0])
+        except CcoxError as error:
+            raise CcoxError(
+                f'With curve="{self._name}" a censored value can lie anywhere in the curve\'s '
+                f'range, and {error} For a positive covariate use curve="lognormal".'
+            ) from None
+
+    def nodes(self, new: Predictors) -> list[Nodes]:
+        return list(self._blocks(new, Rule(self.rule.nodes, 2 * self.rule.points)))
+
+    def finer(self) -> list[Nodes]:
+        """The design's blocks with twice the nodes and other points, to measure the error."""
+        rule = Rule(2 * self.rule.nodes, 2 * self.rule.points, seed=2)
+        return list(self._blocks(self._design.predictors, rule))
+
+    def masses(self, params: Array, nodes: Nodes) -> Masses:
+        return Density(self.shape, params, nodes)
+
+    def means(self, new: Predictors) -> Array:
+        """For one covariate, each censored row's expected value under `start`."""
+        result = np.full(len(new), np.nan)
+        for nodes in self.nodes(new):
+            assert not isinstance(nodes.points, slice)
+            values = self.scales[0].back(nodes.points)
+            result[nodes.rows] = row_sums(values, self.prior(self.start, nodes))[0]
+        return result
+
+    def known_loglik(self, params: Array) -> float:
+        return self.latent.loglik(params, self.latent.observed) + self._log_jacobian
+
+    def known(self, params: Array) -> Derivatives:
+        return self.latent.derivatives(params, self.latent.observed)
+
+    def known_scores(self, params: Array, directions: Array) -> Array:
+        result = np.zeros((directions.shape[1], len(self._people)))
+        for nodes in self.latent.observed:
+            scores = self.masses(params, nodes).scores(np.ones((1, *nodes.log_share.shape)))
+            result[:, nodes.rows] = directions.T @ scores[0]
+        return result
+
+    def below(self, params: Array, k: int, values: Array) -> Array:
+        """The share of covariate k that lies below each of `values`, averaged over the rows."""
+        root, slopes, skew = self.shape.split(params)
+        inverse, rows = (
+            np.linalg.inv(root)[k],
+            slice(None, None, 1 + len(values) * len(self._case) // 10**6),
+        )
+        t = skewed(self.scales[k].forward(values), skew[k])[:, None]
+        errors = (t - inverse @ slopes @ self.latent.z[:, rows]) / np.linalg.norm(inverse)
+        shares = special.ndtr(self._family.errors.to_normal(errors))
+        return np.average(shares, axis=1, weights=self._case[rows])
+
+    def end_masses(self, params: Array) -> Array:
+        shares = [self.below(params, k, np.array([value]))[0] for k, _, value in self.ends]
+        return np.abs([end.above for end in self.ends] - np.array(shares))
+
+    def unplaced(self, params: Array) -> float:
+        """With several covariates, that of the one with the most."""
+        covariates = np.array([end.covariate for end in self.ends], dtype=np.intp)
+        return float(np.bincount(covariates, self.end_masses(params), 1).max())
+
+    def end_regressors(self, rows: Predictors, blocks: list[Nodes]) -> list[Array]:
+        """How deep in the end the curve puts the row, and whatever modifies the effect."""
+        depth = np.zeros((len(self.ends), len(rows)))
+        for nodes in blocks:
+            assert not isinstance(nodes.points, slice)
+            weights = self.prior(self.start, nodes)
+            u = nodes.points[[end.covariate for end in self.ends]]
+            chance = np.maximum(row_sums(nodes.in_end, weights), 1e-300)
+            depth[:, nodes.rows] = row_sums(u * nodes.in_end, weights) / chance
+        matrix = rows.matrix if rows.whole is None else rows.whole
+        modifiers = matrix[self._design.columns.whole().source >= 0]
+        return [np.vstack([own, modifiers]) for own in depth]
+
+
+def _unseen_ends(lower: Array, upper: Array) -> Iterator[End]:
+    """An end is unseen if some row is censored toward it. It begins at the furthest record."""
+    for k, (low, high) in enumerate(zip(lower, upper, strict=True)):
+        recorded = np.append(low[np.isfinite(low)], high[np.isfinite(high)])
+        if (np.isinf(low) & np.isfinite(high)).any():
+            yield End(k, False, float(recorded.min()))
+        if (np.isinf(high) & np.isfinite(low)).any():
+            yield End(k, True, float(recorded.max()))
