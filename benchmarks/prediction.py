@@ -162,21 +162,27 @@ def one_study(trial, formula, models, rng):
     return study.improves, lower > 0, table["brier"].isna().any()
 
 
+QUICK = ["landmark", "illness-death"]
+STUDIES = {
+    "Harmless, 300 patients, every model": (Trial(300, "harmless"), FORMULA, None, 200),
+    "Harmless, 1,000 patients, a strong covariate": (
+        Trial(1000, "harmless", prognosis=0.7), f"{FORMULA} + x", QUICK, 200,
+    ),
+    "Harmful, 300 patients": (Trial(300), FORMULA, QUICK, 100),
+}  # fmt: skip
+
+
+def claims_row(name, jobs):
+    trial, formula, models, reps = STUDIES[name]
+    results = replicates(one_study, reps, jobs, trial, formula, models)
+    claimed, above, failed = (np.mean(part, axis=0) for part in zip(*results, strict=True))
+    return [name, reps, *(f"{x:.1%}" for x in (claimed, *above.max(axis=0), failed))]
+
+
 def claims(jobs):
-    quick = ["landmark", "illness-death"]
-    designs = {
-        "Harmless, 300 patients, every model": (Trial(300, "harmless"), FORMULA, None, 200),
-        "Harmless, 1,000 patients, a strong covariate": (
-            Trial(1000, "harmless", prognosis=0.7), f"{FORMULA} + x", quick, 300,
-        ),
-        "Harmful, 300 patients": (Trial(300), FORMULA, quick, 100),
-    }  # fmt: skip
-    rows = []
-    for name, (trial, formula, models, reps) in designs.items():
-        results = replicates(one_study, reps, jobs, trial, formula, models)
-        claimed, above, failed = (np.mean(part, axis=0) for part in zip(*results, strict=True))
-        rows.append([name, reps, *(f"{x:.1%}" for x in (claimed, *above.max(axis=0), failed))])
+    """The two columns of intervals are for the model and landmark at which the rate is highest."""
     header = ["Progression", "Trials", "Gain claimed", "Brier interval above 0"]
+    rows = [claims_row(name, jobs) for name in STUDIES]
     show(rows, [*header, "AUC interval above 0", "A model failed"])
 
 
