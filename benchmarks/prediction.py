@@ -76,37 +76,50 @@ def replicates(task, reps, jobs, *args):
     return Parallel(jobs)(delayed(task)(*args, np.random.default_rng(s)) for s in streams)
 
 
+def observed(group, horizon):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a small arm may have nobody left at the horizon
+        seen = kaplan_meier("Surv(os, os_event) ~ 1", group).at([horizon]).iloc[0]
+    return 100 * seen["survival"], 100 * seen["std_err"]
+
+
+def predicted(model, group, landmark, horizon):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the weighted fit warns of just this
+        return 100 * model.predict_survival(group, [horizon], alive_at=landmark)["survival"].mean()
+
+
 def calibration(_):
     """Mean predictions beside Kaplan–Meier, among the patients alive at each landmark."""
     trials = {
         "Colon": (load_colon(), "trt", [(1, 3), (1, 5), (2, 5), (3, 5)]),
         "Rotterdam": (load_rotterdam(), "hormon", [(1, 5), (2, 5), (2, 10), (5, 10)]),
     }
-    rows = []
+    rows, misses = [], []
     for name, (data, arm, windows) in trials.items():
         formula = f"{LEFT} + {arm}"
-        logged = formula.replace("cens(pfs, pfs_event)", "log(cens(pfs, pfs_event))")
-        models = [illness_death(formula, data), illness_death(logged, data), ccox(formula, data)]
-        for landmark, horizon in windows:
-            alive = data[data.os > landmark]
-            ill = (alive.pfs_event == 1) & (alive.pfs <= landmark)
-            known = alive.assign(pfs=alive.pfs.where(ill, landmark), pfs_event=ill * 1)
+        models = [illness_death(formula, data, clock=clock) for clock in ("reset", "forward")]
+        models += [ccox(formula, data, estimator=estimator) for estimator in ("weighted", "auto")]
+        for start, end in windows:
+            alive = data[data.os > start]
+            ill = (alive.pfs_event == 1) & (alive.pfs <= start)
+            known = alive.assign(pfs=alive.pfs.where(ill, start), pfs_event=ill * 1)
             for progressed, group in known.groupby(ill):
-                seen = kaplan_meier("Surv(os, os_event) ~ 1", group).at([horizon]).iloc[0]
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # the weighted fit warns of just this
-                    made = [m.predict_survival(group, [horizon], alive_at=landmark) for m in models]
-                rows.append(
-                    [
-                        f"{name}, {landmark} to {horizon}",
-                        "progressed" if progressed else "clear",
-                        f"{len(group):,}",
-                        f"{100 * seen['survival']:.1f} ({100 * seen['std_err']:.1f})",
-                        *(f"{100 * table['survival'].mean():.1f}" for table in made),
-                    ]
-                )
+                title = [f"{name}, {start} to {end}", "progressed" if progressed else "clear"]
+                seen = "{:.1f} ({:.1f})".format(*observed(group, end))
+                made = [f"{predicted(model, group, start, end):.1f}" for model in models]
+                rows.append([*title, f"{len(group):,}", seen, *made])
+                for level, part in group.groupby(arm):
+                    (seen, error), made = (
+                        observed(part, end),
+                        predicted(models[0], part, start, end),
+                    )
+                    if abs(made - seen) > 4:
+                        cells = [level, len(part), f"{seen:.1f} ({error:.1f})", f"{made:.1f}"]
+                        misses.append([*title, *cells])
     header = ["Years", "At the landmark", "Patients", "Kaplan–Meier (SE)", "Illness–death"]
-    show(rows, [*header, "with log time", "Weighted fit"])
+    show(rows, [*header, "forward clock", "Weighted", "Auto"])
+    show(misses, [*header[:2], "Treated", *header[2:]])
 
 
 PATIENTS = {"pfs": [0, 1, 0.5], "pfs_event": [0, 0, 1], "trt": 1}
