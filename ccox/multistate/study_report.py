@@ -76,17 +76,16 @@ class PredictionStudy(Summarised):
 
     @property
     def predictions(self) -> pd.DataFrame:
-        """For each `landmark` and each `row` alive then: its `fold`, whether it had `progressed`,
-        and each model's held-out chance of survival to the horizon."""
+        """For each `landmark`, `model` and `row` alive then: its `fold`, whether it had
+        `progressed`, and its held-out chance of `survival` to the horizon."""
         contest, cohort, parts = self._contest, self._contest.cohort, []
         index = cohort.dataset.index[cohort.design.positions].to_flat_index()
         for window, survival in zip(contest.windows, self._survival, strict=True):
             alive, progressed = cohort.history.at(window.landmark, cohort.design.stop)
-            known = {"row": index, "fold": contest.folds, "progressed": progressed}
-            columns = {"landmark": window.landmark, **known}
-            parts.append(
-                pd.DataFrame(columns | dict(zip(contest.models, survival, strict=True)))[alive]
-            )
+            for model, own in zip(contest.models, survival, strict=True):
+                columns = {"landmark": window.landmark, "model": model, "row": index}
+                columns |= {"fold": contest.folds, "progressed": progressed, "survival": own}
+                parts.append(pd.DataFrame(columns)[alive])
         return pd.concat(parts, ignore_index=True)
 
     @cached_property

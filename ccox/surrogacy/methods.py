@@ -48,8 +48,8 @@ def _criteria(report: "PrenticeReport", words: Labels) -> list[str]:
         f"Every model was adjusted for {listing(others, len(others))}." if others else "",
         *methods.strata_sentence(cohort.formula, words),
         *methods.covariate_sentences(cohort.formula, options, words),
-        f"The model with both used {adjusted.nobs:,} patients, with {adjusted.n_events:,} events "
-        f"(estimator: {adjusted._record.facts['Estimator']}).",
+        f"The model with both used {adjusted.nobs:,} patients, with {adjusted.n_events:,} events.",
+        f"Its estimator was {adjusted._record.facts['Estimator']}.",
         *methods.dropped_sentence(adjusted._record.facts),
         *methods.weights_sentence(adjusted._record.facts),
         *methods.inference_sentences(options, adjusted._cov.description, alpha),

@@ -19,6 +19,13 @@ def study(colon):
     return prediction_study(COLON, colon, [1, 2], 5, folds=3, seed=1)
 
 
+def held_out(study, query):
+    """A row for each patient, and a column for each model."""
+    table = study.predictions.query(query)
+    wide = table.pivot(index=["row", "fold", "progressed"], columns="model", values="survival")
+    return wide.reset_index(["fold", "progressed"])
+
+
 def words(result):
     return " ".join(str(result).split())
 
@@ -56,7 +63,7 @@ def test_influence_is_the_effect_of_one_more_copy_of_a_patient(measure):
 
 
 def test_the_table_scores_the_held_out_predictions(study, colon):
-    made = study.predictions.query("landmark == 2").set_index("row").join(colon)
+    made = held_out(study, "landmark == 2").join(colon)
     assert len(made) == study.table.loc[(2, "auto"), "n"] == (colon.os > 2).sum()
 
     def score(rows, model, measure):
@@ -80,8 +87,8 @@ def test_the_table_scores_the_held_out_predictions(study, colon):
 
 def test_each_prediction_is_that_of_a_model_fitted_to_the_other_folds(study, colon):
     everyone = prediction_study(COLON, colon, 0, 5, **QUICK | {"models": "illness-death"})
-    train = colon[everyone.predictions["fold"] != 0]
-    made = study.predictions.query("landmark == 2 and fold == 0").set_index("row")
+    train = colon[held_out(everyone, "landmark == 0")["fold"] != 0]
+    made = held_out(study, "landmark == 2 and fold == 0")
     held = colon.loc[made.index].assign(pfs_event=made.progressed * 1)
     held = held.assign(pfs=held.pfs.clip(upper=2))
     alive = train[train.os > 2].assign(pfs_event=lambda d: d.pfs_event * (d.pfs <= 2))
@@ -97,16 +104,16 @@ def test_each_prediction_is_that_of_a_model_fitted_to_the_other_folds(study, col
 
 
 def test_altering_the_future_of_held_out_patients_changes_none_of_their_predictions(study, colon):
-    before = study.predictions.query("landmark == 1 and fold == 2").set_index("row")
+    before = held_out(study, "landmark == 1 and fold == 2")
     rng, rows = np.random.default_rng(0), before.index
     altered, clear = colon.copy(), rows[~before.progressed]
     altered.loc[rows, "os"] = 2 + rng.uniform(0, 6, len(rows))
     altered.loc[rows, "os_event"] = rng.integers(2, size=len(rows))
     altered.loc[clear, "pfs"] = 1 + rng.uniform(0.01, 0.9, len(clear))
     altered.loc[clear, "pfs_event"] = rng.integers(2, size=len(clear))
-    after = prediction_study(COLON, altered, 1, 5, folds=3, seed=1).predictions.set_index("row")
+    after = held_out(prediction_study(COLON, altered, 1, 5, folds=3, seed=1), "fold >= 0")
     pd.testing.assert_frame_equal(before, after.loc[rows])
-    others = study.predictions.query("landmark == 1 and fold == 0").set_index("row")
+    others = held_out(study, "landmark == 1 and fold == 0")
     assert (others["illness-death"] != after.loc[others.index, "illness-death"]).all()
 
 

@@ -94,6 +94,7 @@ def test_a_margin_makes_an_equivalence_test(colon, margin, met):
     "options",
     [
         {"estimator": "joint", "given": "trt"},
+        {"estimator": "auto"},
         {"estimator": "median", "ties": "efron", "weights": "extent", "subset": "age > 50"},
     ],
 )

@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from ccox import CcoxError, endpoint_correlation, illness_death, kaplan_meier, prentice
+from ccox import CcoxError, ccox, endpoint_correlation, illness_death, kaplan_meier, prentice
 from tests.support import COLON, close, same_fit
 
 FORMULA = "Surv(os, os_event) ~ cens(pfs, pfs_event) + rx + node4 + strata(sex)"
@@ -91,3 +91,18 @@ def test_a_report_can_be_pickled(colon):
     report = prentice(f"{COLON} + np.log(age)", colon, "trt", reps=0, context={"np": np})
     assert report.illness_death is not None
     assert words(pickle.loads(pickle.dumps(report))) == words(report)
+
+
+@pytest.mark.parametrize(
+    ("term", "options"), [("age:period(2)", {}), ("tt(age)", {"tt": np.multiply})]
+)
+def test_effects_that_change_with_time_reach_the_cox_models(colon, term, options):
+    data = colon.iloc[:200]
+    report = prentice(f"{COLON} + {term}", data, "trt", landmark=1, reps=0, **options)
+    same_fit(report.fits["adjusted"], ccox(f"{COLON} + {term}", data, **options))
+    assert (
+        report.landmark.df_model
+        == report.time_dependent.df_model
+        == report.fits["adjusted"].df_model
+    )
+    assert report.illness_death is None and "different clocks" in words(report)
