@@ -42,7 +42,7 @@ def test_other_covariates_are_not(colon):
 def test_one_limit_or_one_grid_for_everyone_is_noted(estimator):
     data = trial(6, 150, step=0)
     for term, phrase in (
-        ('cens(pmax(z, 1), z > 1, type="left")', "lies beyond its observed values"),
+        ('cens(pmax(z, 1), z > 1, type="left")', "54% of its distribution beyond the observed"),
         ('cens(np.floor(z), np.floor(z) + 1, type="interval")', "imputing a midpoint"),
     ):
         assert phrase in " ".join(ccox(f"Surv(y, d) ~ {term}", data, estimator=estimator).notes)
@@ -67,7 +67,7 @@ def test_diagnose_prints_a_reading_and_draws_one_figure(rotterdam, colon, capsys
     reading = " ".join(capsys.readouterr().out.split())
     assert all(
         part in reading
-        for part in ("1,464 of 2,982", "33.2% of its mass", "26 on none", "so it matters")
+        for part in ("1,464 of 2,982", "33.2% of the distribution", "26 from none", "so it matters")
     )
     for estimator in ("joint", "mean"):
         assert ccox(COLON, colon, estimator=estimator).diagnosis.estimator == "weighted"
