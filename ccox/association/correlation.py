@@ -112,6 +112,12 @@ def _correlate(endpoints: Endpoints, alpha: float, robust: bool) -> EndpointCorr
     bound = look_ahead(design)
     equal = np.isclose(design.bounds.lower, design.stop * (bound.unit if bound else 1), 1e-7, 0)
     notes = endpoints.notes + _cautions(fits, margins, strata, fitter.units)
+    if bound is not None and not bound.exact:
+        notes.append(
+            "The two times seem to be rounded or counted differently, so equal times are "
+            f"undercounted: {bound.deaths:,} of the surrogate's events are too close to a death to "
+            "tell from one."
+        )
     return EndpointCorrelation(
         table,
         len(rows),
@@ -177,10 +183,10 @@ def _usable(endpoints: Endpoints) -> tuple[Array, list[str]]:
 
 
 def _row(copula: Copula, fit: Dependence) -> dict[str, float]:
-    row = {}
+    row: dict[str, float] = {}
     for name, scale in (("theta", copula.theta), ("tau", copula.tau), ("rho", copula.rho)):
         estimate, *limits = (
-            math.nan if fit.trouble else scale(min(phi, 30.0) if phi > 0 else phi)
+            math.nan if fit.trouble else scale(min(phi, 30.0))
             for phi in (fit.phi, fit.lower, fit.upper)
         )
         row |= {name: estimate, f"{name}_lower": min(limits), f"{name}_upper": max(limits)}

@@ -10,8 +10,7 @@ import pandas as pd
 from ccox.association.lines import Line
 from ccox.core.arrays import Array
 from ccox.report.document import percent
-from ccox.report.forest import _ticks
-from ccox.report.style import GREY, colour, literal, panels
+from ccox.report.style import GREY, colour, literal, log_ticks, panels
 
 _DASHES = {"ordinary": ":", "weighted": "--", "adjusted": "-"}
 
@@ -26,9 +25,7 @@ def _around(*logs: Any) -> Array:
 def _ratio_axis(ax: Any, name: str, logs: Array, label: str) -> None:
     low, high = np.exp(logs)
     ax.set(**{f"{name}scale": "log", f"{name}lim": (low, high), f"{name}label": label})
-    axis, ticks = getattr(ax, f"{name}axis"), _ticks((low, high))
-    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
-    axis.set_ticks([], minor=True)
+    log_ticks(getattr(ax, f"{name}axis"), (low, high))
 
 
 def _legend(ax: Any) -> None:
@@ -42,7 +39,7 @@ def bubble_plot(
     chosen = lines[method]
     x, y, threshold = chosen.effects.x, chosen.effects.y, chosen.threshold
     across = _around(x, threshold)
-    grid = np.linspace(*across, 41)
+    grid = np.linspace(across[0], across[1], 41)
     _, lower, upper = np.array([chosen.predict(at, 0) for at in grid]).T
     order = np.argsort(-sizes)
     ax.scatter(

@@ -236,7 +236,8 @@ class MetaSurrogacy(Summarised):
                 raise CcoxError(
                     "new_trial must be a hazard ratio, or that and its limits: (0.7, 0.55, 0.89)."
                 )
-            _, x, error, doubts = read_new(*[*given, None, None][:3], None)
+            hr, lower, upper = [*given, None, None][:3]
+            _, x, error, doubts = read_new(hr, lower, upper, None)
             blocks.append(meta_tables.new_trial(lines, x[0], error[0], names))
             notes += doubts + self._prediction_doubts(x, "adjusted")
         reading = [wording.association(lines), wording.threshold(lines, *names), wording.LIMITS]

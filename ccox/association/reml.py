@@ -196,7 +196,7 @@ def _limits(
         angles, excess = angles[order], excess[order]
         first, last = np.flatnonzero(excess >= 0)[[0, -1]]
         brackets = [[max(first - 1, 0), first], [min(last + 1, len(angles) - 1), last]]
-        finer = [np.linspace(*angles[ends], 9)[1:-1] for ends in brackets if ends[0] != ends[1]]
+        finer = [np.linspace(angles[a], angles[b], 9)[1:-1] for a, b in brackets if a != b]
         if not passes_left or not finer:
             break
         angles = np.append(angles, finer)

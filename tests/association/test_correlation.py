@@ -36,6 +36,13 @@ def test_ovarian(ovarian):
     assert ovarian.equals(before)
 
 
+def test_equal_times_in_other_units(colon):
+    same = endpoint_correlation(COLON, colon).equal_times
+    months = colon.assign(pfs=12 * colon["pfs"])
+    assert endpoint_correlation(COLON, months).equal_times == same == 43
+    assert "undercounted" in endpoint_correlation(COLON, months.round({"pfs": 1})).notes[0]
+
+
 @pytest.mark.parametrize("family", COPULAS)
 @pytest.mark.parametrize(("tau", "start"), [(0.1, 1.0), (0.95, 0.5)])
 def test_a_general_optimiser_finds_the_same_peak(family, tau, start):
