@@ -8,9 +8,9 @@ from ccox.formula.build import RowOptions, build
 from ccox.formula.reading.syntax import parse_formula
 
 
-def built(right, data, options=None, **rows):
+def built(right, data, options=None, context=None, **rows):
     formula = parse_formula(f"Surv(y, d) ~ {right}")
-    return build(formula, data, options or Options(), RowOptions(**rows), {})
+    return build(formula, data, options or Options(), RowOptions(**rows), context or {})
 
 
 def design(right, data, **options):

@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ccox import CcoxError, CcoxWarning, CensoredCox, ccox
+from ccox import CcoxError, CcoxWarning, ccox
+from tests.formula import support
 from tests.support import RIGHT, close, same_fit, trial
 
 DATA = trial(2, 150).assign(
@@ -13,9 +14,8 @@ DATA = trial(2, 150).assign(
 )
 
 
-def design(right, data=DATA, **options):
-    model = CensoredCox.from_formula(f"Surv(y, d) ~ {right}", data, **options)
-    return pd.DataFrame(model.exog, columns=model.exog_names)
+def design(right, data=DATA):
+    return support.design(right, data)
 
 
 @pytest.mark.parametrize(
