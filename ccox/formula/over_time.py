@@ -13,6 +13,7 @@ from ccox.errors import CcoxError, count
 from ccox.formula.checking import conversions
 from ccox.formula.checking.rowwise import row_by_row
 from ccox.formula.evaluating.factors import Coding, recode
+from ccox.formula.evaluating.operators import guarded
 from ccox.formula.evaluating.scope import Memory, Scope
 from ccox.formula.evaluating.terms import Layout, Part
 from ccox.formula.evaluating.values import Level, Value, as_value
@@ -32,6 +33,12 @@ def learn_layout(
 ) -> Layout:
     """`Layout.learn`, trying each function of time on the data to see what columns it gives."""
     right, memory = formula.right, scope.memory
+    for factor in right.factors:
+        if factor.censored and memory.calls(factor, ("tt", "period")):
+            raise CcoxError(
+                f"`{factor.label}` puts cens() in one expression with tt() or period(). For an "
+                "effect that changes with time write cens(...):period(1, 3), with your own times."
+            )
     roles = {f: scope.evaluate(f).role for f in right.factors if not (f.bare or f.censored)}
     timed = [factor for factor, role in roles.items() if role == "tt"]
     if timed or memory.timed:
@@ -147,7 +154,7 @@ def _call(
     x = x.copy() if labels is None else np.array(labels, dtype=object)[x.astype(np.intp)]
     try:
         with np.errstate(all="ignore"):
-            result = function(x, times.copy())
+            result = guarded(function)(x, times.copy())
         if isinstance(result, list | tuple) and np.ndim(result[0]) == 1:
             result = np.column_stack(result)
         value = as_value(result, label, len(x))

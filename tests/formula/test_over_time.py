@@ -116,7 +116,7 @@ def test_a_step_in_tt_is_a_period_and_pieces_do_not_matter(monkeypatch):
     fit = ccox(formula, DATA, tt=steps, ties="efron")
     same_fit(fit, expected)
     new = DATA[DATA.seen == 1][:6]
-    close(fit.predict_survival(new, [0.5, 2]), expected.predict_survival(new, [0.5, 2]))
+    close(fit.predict_survival(new, [0.5, 1.5]), expected.predict_survival(new, [0.5, 1.5]))
     close(fit.predict_median(new, alive_at=0.3), expected.predict_median(new, alive_at=0.3))
     close(expected.predict(which="expected"), DATA.d.drop(fit.dropped.index) - fit.residuals())
 
@@ -166,7 +166,7 @@ def test_memory_is_linear_in_rows():
         ("tt(x)", {}, "needs a function"),
         ("x", {"tt": by_log}, "the formula has none"),
         ("tt(x)", {"tt": [by_log, by_log]}, "one for each"),
-        ("tt(x)", {"tt": np.log}, "failed|one value"),
+        ("tt(x)", {"tt": np.log}, "log takes only 1"),
         ("tt(x)", {"tt": lambda x, t: x * (t - t.mean())}, "depends on other rows"),
         ("tt(x)", {"tt": lambda x, t: x * np.log(t - 0.2)}, "inf at time 0.2"),
         ("tt(cens(z, seen))", {"tt": by_log}, r"cens\(...\):period"),

@@ -28,11 +28,6 @@ def training_values(
         own = [bounds[place] for place in right.places(factor)]
         if factor.is_covariate:
             return Value(factor.label, own[0].lower)
-        if scope.memory.calls(factor, ("tt", "period")):
-            raise CcoxError(
-                f"`{factor.label}`: cens() cannot stand inside tt() or period(). For an effect "
-                "that changes with time write cens(...):period(1, 3), with times of your own."
-            )
         if others := scope.memory.columns_of(factor):
             raise CcoxError(
                 f"`{factor.label}` mixes cens() with the column `{others[0]}` inside one "

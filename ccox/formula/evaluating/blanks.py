@@ -158,5 +158,5 @@ class Calls:
         known = pd.Series(x)[~missing].reset_index(drop=True)
         if not options["_state"]:
             function(known, *args, **options)
-        stand_ins = pd.Series(x).mask(missing, known[0])
-        return self.carry(function(stand_ins, *args, **options), [missing])
+        result = function(pd.Series(x).mask(missing, known.get(0, np.nan)), *args, **options)
+        return result if isinstance(result, list) else self.carry(result, [missing])
