@@ -20,12 +20,11 @@ def replace_dot(text: str, replacement: str) -> str:
 
 def wrap_values(text: str) -> str:
     """Put I() around comparisons and remainders that stand as terms, such as (age > 60)."""
-    left, tilde, right = text.rpartition("~")
-    if not _VALUE.search(right) or right.count("(") != right.count(")"):
+    if not _VALUE.search(text) or text.count("(") != text.count(")"):
         return text
-    if "~" in left or left.count("(") != left.count(")"):  # that ~ was Python's "not"
-        left, tilde, right = text.partition("~")
-    return left + tilde + _wrap(right, bracketed=False)
+    outside = "".join(" " * len(piece) if k % 2 else piece for k, piece in enumerate(_pieces(text)))
+    start = outside.find("~") + 1
+    return text[:start] + _wrap(text[start:], bracketed=False)
 
 
 def _pieces(text: str) -> list[str]:

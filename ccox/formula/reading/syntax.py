@@ -174,8 +174,9 @@ def _parse(text: str) -> tuple[Any, dict[str, ast.expr]]:
         reason = str(error).partition("\n")[0]
         for name, tree in reversed(trees.items()):
             reason = reason.replace(f"`{name}`", f"`{ast.unparse(tree)}`")
+        reason = masked.reveal(reason).replace(DOT, ".")
         raise CcoxError(
-            f"The formula cannot be read: {masked.reveal(reason)} Check its brackets and quotes, "
+            f"The formula cannot be read: {reason} Check its brackets and quotes, "
             "put names with spaces in backticks and comparisons in brackets, and compare with "
             f"{EXAMPLE}."
         ) from None
