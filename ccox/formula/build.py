@@ -124,6 +124,8 @@ def _one_two(flag: Expression | None, choice: Choice) -> bool:
 def _outcome(formula: Formula, scope: Scope, one_two: bool) -> tuple[Array | None, Array, Array]:
     outcome, examples = formula.outcome, scope.examples
     time = scope.evaluate(outcome.stop)
+    remedy = 'Surv(as.numeric({}.str.rstrip("+")), !{}.str.endswith("+"))'
+    conversions.check_not_marked(time, examples, remedy)
     event = indicators.indicator(
         scope.evaluate(outcome.event), time, outcome.label, examples, one_two
     )

@@ -127,7 +127,7 @@ def _learn_from_whole(expressions: list[Expression], whole: Scope) -> set[str]:
     """Train R's functions as R does, before any row goes. Returns the expressions so trained."""
     learned = set()
     for e in expressions:
-        if not (e.bare or e.censored) and whole.memory.calls(e, WHOLE_TABLE):
+        if not e.censored and whole.memory.calls(e, WHOLE_TABLE):
             with suppress(CcoxError):  # the fault may lie in rows that are about to go
                 whole.evaluate(e)
                 learned.add(e.text)

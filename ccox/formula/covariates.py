@@ -53,6 +53,7 @@ def read_covariate(
         bounds = _from_ends(censored, known)
     else:
         value, flag = map(known.evaluate, censored.arguments)
+        conversions.check_not_marked(value, known.examples, "cens({}), with no flag")
         seen = indicators.indicator(flag, value, censored.label, known.examples, reading.one_two)
         bounds = Bounds.from_flags(
             conversions.one_number(value, known.examples), seen, censored.kind

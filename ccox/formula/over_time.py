@@ -33,6 +33,8 @@ def learn_layout(
 ) -> Layout:
     """`Layout.learn`, trying each function of time on the data to see what columns it gives."""
     right, memory = formula.right, scope.memory
+    if not memory.timed and not any(memory.calls(f, ("tt", "period")) for f in right.factors):
+        return Layout.learn(right, value_of, scope)
     for factor in right.factors:
         if factor.censored and memory.calls(factor, ("tt", "period")):
             raise CcoxError(
@@ -74,7 +76,7 @@ def learn_layout(
 def check_steady(expressions: Iterable[Expression], scope: Scope) -> None:
     """Refuse period() and tt() anywhere but in the formula's terms."""
     for expression in expressions:
-        if not expression.bare and scope.memory.calls(expression, ("period", "tt")):
+        if scope.memory.calls(expression, ("period", "tt")):
             raise CcoxError(
                 f"`{expression.label}` changes with time, so it can only be part of a term, as in "
                 "trt:period(1, 3) or tt(age)."

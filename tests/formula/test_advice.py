@@ -217,3 +217,38 @@ def test_dates_as_text_are_not_compared_as_words():
     data = DATA.assign(a=np.resize(["02/01/2020", "01/02/2020"], len(DATA)), b="03/01/2020")
     with pytest.raises(CcoxError, match="dayfirst"):
         built("I(a < b)", data)
+
+
+@pytest.mark.parametrize(
+    ("formula", "text", "pattern", "template", "expected"),
+    [
+        (
+            "Surv(v) ~ x",
+            DATA.y.astype(str) + DATA.d.map({0: "+", 1: ""}),
+            "(Surv.*)\\.$",
+            "{} ~ x",
+            PLAIN,
+        ),
+        ("Surv(y, d) ~ v", DATA.x.astype(str), "Write (.*?);", "Surv(y, d) ~ {}", PLAIN),
+        (
+            "Surv(y, d) ~ v",
+            DATA.x.astype(str).str.replace(".", ","),
+            "Write (.*?) if",
+            "Surv(y, d) ~ {}",
+            PLAIN,
+        ),
+        (
+            "Surv(y, d) ~ cens(v, seen)",
+            DATA.z.astype(str) + DATA.seen.map({0: "+", 1: ""}),
+            "write (.*?),",
+            "Surv(y, d) ~ {}",
+            ccox("Surv(y, d) ~ cens(z, seen)", DATA),
+        ),
+    ],
+    ids=["times", "points", "commas", "flagged"],
+)
+def test_the_remedy_for_numbers_as_text_works(formula, text, pattern, template, expected):
+    data = DATA.assign(v=text)
+    with pytest.raises(CcoxError) as caught:
+        ccox(formula, data)
+    same_fit(ccox(template.format(re.search(pattern, str(caught.value))[1]), data), expected)

@@ -1,5 +1,6 @@
 """A partial likelihood whose design changes with time, on the user's own rows."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import NoReturn
 
@@ -46,6 +47,12 @@ def over_time(
             f'estimator="{"complete-case" if several else "weighted"}", with no curve or tail.'
         )
     return OverTime(problem)
+
+
+def _without_joint(advice: str) -> str:
+    """Leave out any sentence that recommends an estimator which would refuse this model."""
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", advice)
+    return " ".join(text for text in sentences if not re.search('"joint"|"auto"', text))
 
 
 class OverTime(Problem):
@@ -119,12 +126,11 @@ class OverTime(Problem):
         return params * np.average(self._masks[periods], axis=0, weights=self.sets.deaths)
 
     def notes(self, params: Array) -> list[str]:
-        return self._steady.notes(self._typical(params))
+        return list(map(_without_joint, self._steady.notes(self._typical(params))))
 
     def forecast_doubt(self, params: Array, new: Predictors) -> str:
         doubts = (self._steady.forecast_doubt(params * mask, new) for mask in self._masks)
-        doubt = next(filter(None, doubts), "")
-        return doubt.partition(" Predict with")[0]  # that estimator takes no period() or tt()
+        return _without_joint(next(filter(None, doubts), ""))
 
     def expected_events(self, params: Array) -> Array:
         result = np.zeros(len(self.rows))

@@ -12,6 +12,7 @@ from ccox.formula.evaluating.values import Examples, Level, Value
 from ccox.formula.reading.expression import quote
 from ccox.io.dates import explain_text_dates, is_date
 
+_NUMERAL = re.compile(r"\s*[-+]?[.,]?\d")
 _STRAY = re.compile(r"\s*([<>≤≥]=?\s*[-+]?[\d.,]+|n/?a|nan|null|none|missing|[-.?]+)\s*", re.I)
 _DATE = re.compile(
     r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}.*|\s*\d{1,2}[- ]?[a-z]{3}[- ]?\d{2,4}\s*", re.I
@@ -23,7 +24,7 @@ def check_not_numbers_as_text(value: Value, examples: Examples, few: int = 10) -
     if not value.is_text:
         return
     codes, levels = value.factorized
-    if not levels:
+    if not any(not isinstance(level, str) or _NUMERAL.match(level) for level in levels):
         return
     texts = pd.Series(levels, dtype=object).astype(str)
     numeric = (
@@ -52,14 +53,34 @@ def check_not_numbers_as_text(value: Value, examples: Examples, few: int = 10) -
             f"write C({name})."
         )
     if numeric.all():
+        remedy = f"pd.to_numeric({name})"
+        if texts.str.contains(",").any():
+            remedy = " or ".join(
+                f'pd.to_numeric({name}.str.replace(",", "{mark}")) if a comma marks {what}'
+                for mark, what in ((".", "decimals"), ("", "thousands"))
+            )
         raise CcoxError(
-            f"`{value.label}` holds numbers stored as text ({show(numeric)}). Convert it with "
-            f"pd.to_numeric, or write C({name}) if they are labels."
+            f"`{value.label}` holds numbers stored as text ({show(numeric)}). Write {remedy}; or "
+            f"C({name}) if they are labels."
         )
     raise CcoxError(
         f"`{value.label}` looks like numbers, but is text because of {show(~numeric)}. Correct "
         f"those cells or set them missing; if these are labels, write C({name})."
     )
+
+
+def check_not_marked(value: Value, examples: Examples, remedy: str) -> None:
+    """Refuse text such as 12.3+ where a plain number goes with a flag. `remedy` has {} for it."""
+    if value.is_text:
+        codes, levels = value.factorized
+        marked = np.array(list(map(marks_censoring, levels)), dtype=bool)[codes]
+        if marked.any():
+            name = value.label if "(" in value.label else quote(value.label)
+            raise CcoxError(
+                f"`{value.label}` must be plain numbers, but is text because of "
+                f"{examples(marked, value.data)}. To let those marks say what is censored, write "
+                f"{remedy.replace('{}', name)}."
+            )
 
 
 def check_not_dates_as_text(value: Value, examples: Examples) -> None:

@@ -16,7 +16,7 @@ from ccox.formula.reading.syntax import term_label
 
 
 def doubts(encoder: Encoder, scope: Scope, dropped: Mapping[str, Array]) -> list[str]:
-    used = [*encoder.formula.outcome.expressions, *encoder.expressions]
+    used = [*encoder.formula.outcome.expressions, *encoder.expressions] if dropped else []
     return [
         *_logicals(encoder, scope),
         *_references(encoder, scope),
@@ -31,9 +31,12 @@ def _logicals(encoder: Encoder, scope: Scope) -> list[str]:
     logical = {
         factor
         for term in right.terms
+        if len(term) > 1
         for factor in term
-        if len(term) > 1 and not factor.censored and scope.evaluate(factor).data.dtype.kind == "b"
+        if not factor.censored and scope.evaluate(factor).data.dtype.kind == "b"
     }
+    if not logical:
+        return []
     places = {k for k, f in enumerate(right.factors) if f in logical and not codings[k].role}
     places = {k for k in places if codings[k].levels is None}
     shape = shape_of(right)
@@ -66,8 +69,7 @@ def _logicals(encoder: Encoder, scope: Scope) -> list[str]:
 def _references(encoder: Encoder, scope: Scope) -> list[str]:
     notes = []
     for coding in encoder.layout.codings:
-        factor = parse_expression(coding.text)
-        if coding.levels is None or factor.censored:
+        if coding.levels is None or (factor := parse_expression(coding.text)).censored:
             continue
         declared = scope.evaluate(factor).declared
         if declared is not None and declared.ref is not None:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -120,12 +121,19 @@ def with_test(call: str, name: str, test: str) -> str:
     return f"{call[: found[-1].end()]} {test}{call[found[-1].end() :]}"
 
 
+@lru_cache(maxsize=256)
+def _marks_censoring(special: str, name: str) -> frozenset[str]:
+    """The words in a column's name which say that its 1 means censored."""
+    words = set(re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+    marks = words & _REVERSED[special] | ({"cnsr"} if "cnsr" in name.casefold() else set())
+    return frozenset(() if words & _NEGATIONS else marks)
+
+
 def reversed_flag(special: str, label: str, column: Value, happened: Array) -> list[str]:
     """A caution if the events are the rows that a column such as CNSR marks as censored."""
     name = column.label
-    words = set(re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
-    marks = words & _REVERSED[special] | ({"cnsr"} if "cnsr" in name.casefold() else set())
-    if not marks or words & _NEGATIONS or column.fields or column.data.dtype.kind in "mM":
+    marks = _marks_censoring(special, name)
+    if not marks or column.fields or column.data.dtype.kind in "mM":
         return []
     if marks <= {"censor", "censoring"} and label != name:
         return []  # textbooks use this name both ways, and the comparison says which

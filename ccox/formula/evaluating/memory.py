@@ -61,7 +61,7 @@ class Memory:
 
     def calls(self, expression: Expression, names: Collection[str]) -> bool:
         """Whether it calls one of these, and not a function of the user's with the same name."""
-        return any(
+        return not expression.bare and any(
             r.called and ".".join(r.parts) in names and self.find(r)[1] is FUNCTIONS
             for r in expression.references
         )

@@ -49,6 +49,7 @@ class Layout:
         terms: list[str] = []
         absorbed = in_baseline(right, codings, scope.memory)
         for term, pieces in zip(right.terms, pieces_of(shape, spans, absorbed), strict=True):
+            label = term_label(term)
             for piece in pieces:
                 choices = [
                     [
@@ -57,11 +58,11 @@ class Layout:
                     ]
                     for k, reduced in piece
                 ]
-                limits.check_columns(len(parts) + math.prod(map(len, choices)), term_label(term))
+                limits.check_columns(len(parts) + math.prod(map(len, choices)), label)
                 parts += [
                     list(reversed(combination)) for combination in product(*reversed(choices))
                 ]
-            terms += [term_label(term)] * (len(parts) - len(terms))
+            terms += [label] * (len(parts) - len(terms))
         return cls(codings, parts, terms)
 
     def select(self, keep: Array) -> "Layout":
@@ -70,7 +71,7 @@ class Layout:
             self, parts=[self.parts[k] for k in keep], terms=[self.terms[k] for k in keep]
         )
 
-    @property
+    @cached_property
     def _factors(self) -> list[Expression]:
         return [parse_expression(coding.text) for coding in self.codings]
 
@@ -101,8 +102,8 @@ class Layout:
             for k, (coding, factor) in enumerate(zip(self.codings, self._factors, strict=True))
             if not factor.censored and coding.role not in ("period", "tt")
         }
-        # A patient's values lie side by side, so that sorting the patients is one gather.
-        matrix = np.empty((len(self.parts), len(scope)), order="F")
+        # Once a column outgrows the cache, sorting is quicker with a patient's values side by side.
+        matrix = np.empty((len(self.parts), len(scope)), order="F" if len(scope) > 300_000 else "C")
         for rows in blocks(len(scope), 1, block_width(len(matrix))):
             for out, parts in zip(matrix[:, rows], self.parts, strict=True):
                 out[:] = _product([encoded[k].column(j, rows) for k, j in parts if k in encoded])
@@ -151,7 +152,7 @@ def in_baseline(right: RightSide, codings: Sequence[Coding], memory: Memory) -> 
     They are strata() and period(), and in `x * s + strata(s)` also `s`.
     """
     stratifiers = {e.label for e in right.strata if e.bare}
-    crossed = {factor for term in right.terms for factor in term if len(term) > 1}
+    crossed = {factor for term in right.terms if len(term) > 1 for factor in term}
     return {
         k
         for k, (factor, coding) in enumerate(zip(right.factors, codings, strict=True))

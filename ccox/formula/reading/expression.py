@@ -6,7 +6,7 @@ import keyword
 import re
 import warnings
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 
 from ccox.errors import CcoxError
 from ccox.formula.reading import limits
@@ -58,7 +58,10 @@ class Expression:
     forgiving: bool
     integral: bool
 
-    @property
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    @cached_property
     def censored(self) -> bool:
         return bool(self.covariates)
 

@@ -51,12 +51,12 @@ class RightSide:
     def factors(self) -> list[Expression]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
-    @property
+    @cached_property
     def expressions(self) -> list[Expression]:
         """Everything that a new patient must supply."""
         return [*(e for covariate in self.covariates for e in covariate.arguments), *self.plain]
 
-    @property
+    @cached_property
     def plain(self) -> list[Expression]:
         """The same, less the arguments of cens()."""
         return [*self.factors, *self.strata, *self.offsets]
