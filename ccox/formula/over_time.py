@@ -1,6 +1,6 @@
 """Encode the factors that change over follow-up: period() and tt()."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -196,7 +196,7 @@ def timing_of(formula: Formula, layout: Layout, memory: Memory) -> Timing | None
 
 
 def _functions(
-    calls: dict[int, Callable[[Array, Array], Value]],
+    calls: Mapping[int, Callable[[Array, Array], Value]],
     products: list[tuple[Part, ...]],
     timed: Array,
     times: Array,

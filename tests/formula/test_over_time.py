@@ -138,18 +138,17 @@ def test_nested_fits():
         ccox("Surv(y, d) ~ x:period(0.4, 0.8)", DATA).compare_lr_test(one)
 
 
-def test_memory_is_linear_in_rows():
+def test_memory_is_linear_in_rows(monkeypatch):
+    monkeypatch.setattr(pieces, "KEPT_SIZE", 0)
+    monkeypatch.setattr(pieces, "PIECE_SIZE", 20_000)
     peaks = []
-    for n in (1500, 3000):
-        model = CensoredCox.from_formula("Surv(y, d) ~ tt(x)", trial(0, n, step=0), tt=by_log)
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(pieces, "KEPT_SIZE", 0)
-            patch.setattr(pieces, "PIECE_SIZE", 50_000)
-            tracemalloc.start()
-            pickle.loads(pickle.dumps(model)).loglike([0.1])
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-    assert peaks[1] < 2 * peaks[0]  # all the pairs at once would take four times as much
+    for n in (300, 900):
+        data = trial(0, n, step=0)
+        tracemalloc.start()
+        CensoredCox.from_formula("Surv(y, d) ~ tt(x)", data, tt=by_log).loglike([0.1])
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 3 * peaks[0]  # all the pairs at once would take nine times as much
 
 
 @pytest.mark.parametrize(
@@ -178,7 +177,10 @@ def test_refusals(right, options, message):
         ccox(f"Surv(y, d) ~ {right}", DATA, **options)
 
 
-@pytest.mark.parametrize("options", [{"estimator": "joint"}, {"tail": "exponential"}])
+@pytest.mark.parametrize(
+    "options",
+    [{"estimator": "joint"}, {"estimator": "auto"}, {"tail": "exponential"}, {"tail": "free"}],
+)
 def test_the_remedy_for_an_option_that_is_refused_works(options):
     with pytest.raises(CcoxError, match=r"period\(\) and tt\(\) cannot") as caught:
         ccox(PERIODS, DATA, **options)

@@ -217,6 +217,7 @@ PIECES = [
     *"()~+-*:^,`'\"{}[]|.=!&%/\\ 012", "", "cens(", "Surv(", "C(", "I(", "strata(",
     "offset(", "cluster(",
     "log(", "bs(", "x", "site", "y", "seen", "type=", "'left'", "np.", " + ", "None", "\n",
+    ":period(1)", "tt(", "ns(", "cut(", "%%", ">", ".fillna(0)", "is.na(", "r'",
 ]  # fmt: skip
 
 

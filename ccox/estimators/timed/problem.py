@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import NoReturn
 
 import numpy as np
@@ -104,7 +105,7 @@ class OverTime(Problem):
     @np.errstate(all="ignore")
     def evaluate(self, params: Array) -> Evaluation:
         parts = [partial.evaluate(*state[1:], params)[1:] for state in self._states(params)]
-        return Evaluation(params, *map(sum, zip(*parts, strict=True)))
+        return Evaluation(params, *(reduce(np.add, each) for each in zip(*parts, strict=True)))
 
     def solve(
         self, start: Array | None = None, maxiter: int | None = None, progress: bool | None = False

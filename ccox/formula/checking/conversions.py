@@ -38,7 +38,7 @@ def check_not_numbers_as_text(value: Value, examples: Examples, few: int = 10) -
     results = (numeric | marked).all() and (
         not few or (marked.sum() > 1 and texts[numeric].str.contains("[.,]").sum() > 1)
     )
-    strays = strays or (results and marked.any())
+    strays = strays or bool(results and marked.any())
     if not (mostly or (strays and numeric.sum() > 1 and not chosen)):
         return
     name = value.label if "(" in value.label else quote(value.label)

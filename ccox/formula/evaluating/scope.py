@@ -69,22 +69,19 @@ class Scope:
                 whole, ["cens", "strata", "cluster", "offset", *known]
             )
             raise CcoxError(f"There is no function `{whole}`. {hint}")
-        name = whole
-        if layer is not None and layer is not variables:
-            source = None
-        else:
-            name = find_column(reference, variables)[0] or reference.parts[0]
-            name = whole if whole in variables else name
-            source = variables.get(name)
-        if layer is variables and isinstance(source, pd.DataFrame):
+        name = whole if whole in variables else reference.parts[0]
+        if layer is None:  # perhaps a method of a variable with a dotted name
+            name = find_column(reference, variables)[0] or name
+        is_theirs = layer is variables or (layer is None and "." in name)
+        source: Any = variables.get(name) if is_theirs else None
+        if isinstance(source, pd.DataFrame):
             raise CcoxError(
                 f"`{name}` is a table. Name its columns directly, and pass it as `data`, so that "
                 "rows are matched and dropped together."
             )
         is_vector = isinstance(source, pd.Series | pd.Categorical | np.ndarray | list)
-        is_vector = is_vector and (layer is variables or "." in name)
         by_label = isinstance(source, pd.Series) and (bare or len(source) > table.rows)
-        if is_vector and (by_label or len(source) == table.rows):
+        if by_label or (is_vector and len(source) == table.rows):
             self.columns[name] = table.aligned(source, name)
         elif (
             layer is None

@@ -55,7 +55,7 @@ class Censored:
     def key(self) -> tuple[str | None, ...]:
         """The same for every spelling of one covariate."""
         parts = (self.first, self.second, self.below, self.above)
-        return (self.kind, *(part and part.text for part in parts))
+        return (self.kind, *(None if part is None else part.text for part in parts))
 
 
 def arguments(call: Any, names: tuple[str, ...], usage: str) -> list[Expression]:

@@ -65,7 +65,8 @@ class Rewrite(ast.NodeTransformer):
             return parts[-1], self._get(node, called=True)
         path: list[str] = []
         while isinstance(node, ast.Attribute):
-            node, path = node.value, [node.attr, *path]
+            path.insert(0, node.attr)
+            node = node.value
         if not path:
             return "", self.visit(node)
         self.opaque = True
