@@ -124,6 +124,7 @@ def _correlate(endpoints: Endpoints, alpha: float, robust: bool) -> EndpointCorr
         int((equal & margins.seen.all(axis=0)).sum()),
         _formula=endpoints.formula,
         _names=endpoints.names,
+        _stored=endpoints.words,
         _events=(int(margins.seen[0].sum()), int(margins.seen[1].sum())),
         _strata=strata,
         _left_out=endpoints.left_out,

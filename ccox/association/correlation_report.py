@@ -42,6 +42,7 @@ class EndpointCorrelation(Summarised):
     equal_times: int
     _formula: str
     _names: tuple[str, str]
+    _stored: dict[str, str]
     _events: tuple[int, int]
     _strata: int
     _left_out: list[str]
@@ -126,7 +127,7 @@ class EndpointCorrelation(Summarised):
         decimals, and leaves out θ.
         """
         check_choice("style", style, STYLES)
-        surrogate, outcome = endpoint_names(labels, self._names)
+        surrogate, outcome = endpoint_names(labels, self._names, self._stored)
         draw = partial(self.plot, labels={"surrogate": surrogate, "outcome": outcome})
         facts = {
             "Formula": self._formula,
@@ -148,7 +149,7 @@ class EndpointCorrelation(Summarised):
     def plot(self, ax: Any = None, *, labels: Any = None) -> Any:
         """τ and ρ with their intervals, for each copula. Returns the axes."""
         (ax,) = panels(ax, 1, (6.4, 2.9))
-        table, names = self.table, " and ".join(endpoint_names(labels, self._names))
+        table, names = self.table, " and ".join(endpoint_names(labels, self._names, self._stored))
         for k, (name, label) in enumerate({"tau": "Kendall's τ", "rho": "Spearman's ρ"}.items()):
             places = [row + 0.3 * k - 0.15 for row in range(len(table))]
             ax.hlines(places, table[f"{name}_lower"], table[f"{name}_upper"], color=colour(k))

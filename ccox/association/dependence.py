@@ -66,8 +66,12 @@ class Fitter:
     def _variances(self, copula: Copula, params: Array) -> tuple[float, float] | None:
         """φ's variance under the model, and the one to use."""
         last = np.append(np.zeros(len(params) - 1), 1)
-        direction = self.margins.derivatives(copula.log_term, params)[1].solve(last)
-        if direction is None:
+        information = self.margins.derivatives(copula.log_term, params)[1]
+        # A level with no events has an infinite coefficient and no information, but leaves φ sound.
+        for damping in (0, 1e-8, 1e-6):
+            if (direction := information.solve(last, damping=damping)) is not None:
+                break
+        else:
             return None
         if self.units is None:
             return direction[-1], direction[-1]

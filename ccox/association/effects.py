@@ -159,6 +159,7 @@ def estimate_effects(
         "formula": endpoints.formula,
         "contrast": contrast,
         "endpoints": endpoints.names,
+        "endpoint_labels": endpoints.words,
         "ties": options.ties,
     }
     if left_out:

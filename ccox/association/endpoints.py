@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ccox.core.design import Design
-from ccox.errors import CcoxError, count, listing, warn
+from ccox.errors import CcoxError, check_choice, count, listing, warn
 from ccox.estimators.setup import read_model
 from ccox.formula.build import Dataset, RowOptions
 from ccox.formula.reading.syntax import EXAMPLE, parse_formula
@@ -36,6 +36,7 @@ class Endpoints:
         rows: RowOptions,
         variables: Mapping[str, Any],
     ) -> "Endpoints":
+        check_choice("missing", rows.missing, ("drop", "raise"))
         dataset = read_model(parse_formula(formula), frame, {}, rows, variables)[1]
         endpoints = cls.of(caller, dataset)
         for doubt in dataset.doubts:
@@ -79,6 +80,12 @@ class Endpoints:
         assert formula.right.censored is not None
         return formula.right.censored.first.label, formula.outcome.stop.label
 
+    @property
+    def words(self) -> dict[str, str]:
+        """The labels that the data's file gave those two."""
+        labels = self.dataset.labels
+        return {name: labels[name] for name in self.names if name in labels}
+
 
 def _check_shape(caller: str, dataset: Dataset) -> None:
     design = dataset.design
@@ -98,6 +105,13 @@ def _check_shape(caller: str, dataset: Dataset) -> None:
             f"{caller} needs one row for each patient, followed from randomisation: "
             "Surv(time, event)."
         )
+    if design.columns.timing is not None:
+        raise CcoxError(
+            f"{caller} takes every effect as constant over time. Remove period() or tt() from the "
+            "formula; strata() can hold a covariate whose hazards are not proportional."
+        )
+    if not np.isfinite(bounds.lower).all():
+        raise CcoxError(f'{caller} needs a time for every surrogate. Pass missing="drop".')
     if (negative := bounds.lower < 0).any():
         rows = listing(f"row {label!r}" for label in dataset.index[design.positions[negative]])
         raise CcoxError(

@@ -164,7 +164,8 @@ class MetaSurrogacy(Summarised):
         return "precision on the outcome" if self._trials.sizes is None else "number of patients"
 
     def _endpoints(self, labels: Any) -> list[str]:
-        return wording.endpoint_names(labels, self._source.get("endpoints", ()))
+        columns, stored = (self._source.get(key, {}) for key in ("endpoints", "endpoint_labels"))
+        return wording.endpoint_names(labels, columns, stored)
 
     def _shown(self, method: str | None) -> str:
         if method is None:

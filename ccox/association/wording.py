@@ -40,9 +40,9 @@ def span(interval: Interval, places: int = 2) -> str:
     return f"{'none' if math.isnan(estimate) else share(estimate, places)} {limits}"
 
 
-def endpoint_names(labels: Any, columns: Sequence[str]) -> list[str]:
+def endpoint_names(labels: Any, columns: Sequence[str], stored: Mapping[str, str]) -> list[str]:
     """The reader's words for the surrogate and the outcome, whose `columns` may be unknown."""
-    words, roles = Labels.of(labels), ("surrogate", "outcome")
+    words, roles = Labels.of(labels, stored), ("surrogate", "outcome")
     words.check({}, [*roles, *columns])
     names = [words.column(name) for name in columns] or [f"the {role}" for role in roles]
     return [words.own(role) or name for role, name in zip(roles, names, strict=True)]

@@ -1,6 +1,6 @@
 """Simulation studies: bias, precision and coverage, with their Monte Carlo errors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -34,8 +34,9 @@ class Scenario:
     formula : str
     truth : dict
         True values, by coefficient name. Other coefficients get no bias or coverage.
-    true_value : str, optional
-        The column with the covariate before censoring, for the estimator ``"full-data"``.
+    true_value : str or list of str, optional
+        The column with the covariate before censoring, for the estimator ``"full-data"``. With
+        several ``cens()`` terms, one for each, in the formula's order.
 
     Examples
     --------
@@ -51,7 +52,7 @@ class Scenario:
     sample: Callable[[np.random.Generator], Any]
     formula: str
     truth: Mapping[str, float]
-    true_value: str | None = None
+    true_value: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         parse_formula(self.formula)

@@ -126,6 +126,11 @@ def test_identical_endpoints_have_no_estimate():
     assert result.plot().get_yticklabels()[0].get_text() == "Clayton\nno estimate"
 
 
+def test_a_level_with_no_deaths_leaves_the_association_sound(colon):
+    table = endpoint_correlation(COLON + " + I(os > 8)", colon).table
+    assert (table["tau_upper"] - table["tau_lower"]).between(0.03, 0.06).all()
+
+
 def test_weights_clusters_and_offsets():
     data = drawn().assign(k=np.arange(150) % 3 + 1, patient=np.arange(150))
     repeated = data.loc[data.index.repeat(data["k"])]
@@ -164,10 +169,12 @@ def test_what_is_left_out_is_named_and_the_remedies_work():
         ("Surv(os / 2, os, os_event) ~ cens(pfs, pfs_event)", {}, "one row for each patient"),
         ("Surv(os, os_event) ~ cens(pfs - 1, pfs_event)", {}, "is negative"),
         (COLON + " + I(2 * trt)", {}, "collinear"),
+        (COLON + ":period(1)", {}, "constant over time"),
         (COLON + " + strata(trt)", {}, "constant within each stratum"),
         (COLON + " + cluster(trt)", {}, "fewer than three groups"),
         (COLON + " + cluster(os)", {"cov_type": "nonrobust"}, "would ignore cluster"),
         (COLON, {"subset": "os < 0.05"}, "3 or more different times"),
+        (COLON, {"missing": "model"}, "missing='model' is not known"),
         (COLON, {"alpha": 5}, "alpha"),
     ],
 )

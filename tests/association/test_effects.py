@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ccox import CcoxError, CcoxWarning, ccox, scenarios, trial_effects
+from ccox import CcoxError, CcoxWarning, ccox, meta_surrogacy, scenarios, trial_effects
 from tests.support import COLON, FIXTURES, close
 
 R = json.loads((FIXTURES / "trials.json").read_text("utf-8"))
@@ -96,6 +96,15 @@ def test_reasons(patients):
     with pytest.raises(CcoxError, match="Missing trial"):
         trial_effects(COLON, data, "trt", "trial", missing="raise")
     assert len(trial_effects(COLON, patients, "trt", "trial", subset="trial > 2")) == 2
+
+
+def test_the_second_stage_reports_what_the_first_left_out(patients):
+    data = patients.assign(trt=patients["trt"].where(patients["trial"] > 1, 0))
+    data.attrs["labels"] = {"os": "Overall survival"}
+    with pytest.warns(CcoxWarning):
+        meta = meta_surrogacy(trial_effects(COLON, data, "trt", "trial"))
+    assert "Left out 1 trial. Only one arm: 1." in meta.notes
+    assert meta.plot().get_ylabel() == "Hazard ratio on Overall survival"
 
 
 def test_three_arms_are_refused_with_a_remedy_that_works(colon):
