@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ccox.errors import CcoxError, check_choice, check_share
-from ccox.estimators.table import ESTIMATORS, takes_option
+from ccox.estimators.table import default_estimators, takes_option
 from ccox.formula.reading.syntax import parse_formula
 from ccox.interface import arguments
 from ccox.io.tables import as_frame
@@ -136,8 +136,11 @@ def compare(
     formula, data, context
         As in `ccox`.
     estimators : list or dict, optional
-        Names, by default all seven; or labels with their own options, as in
-        ``{"drop": {}, "largest": {"tail": "largest"}}``.
+        Names; or labels with their own options, as in
+        ``{"drop": {}, "largest": {"tail": "largest"}}``. By default, for one censored covariate:
+        "weighted", "joint", "conditional-mean", "complete-case", "mean", "median" and "naive".
+        For several: "auto" and the last four of those, with "half-limit" and "root2-limit" if a
+        covariate has a lower limit.
     alpha : float
         One minus the confidence level.
     **options
@@ -157,12 +160,13 @@ def compare(
     {'weighted': 881, 'complete-case': 506}
     """
     check_share("alpha", alpha)
-    if parse_formula(formula).censoring is None:
+    parsed = parse_formula(formula)
+    if parsed.censoring is None:
         raise CcoxError(
             "compare() needs a cens() term: without one, every estimator is the Cox fit."
         )
     plans = arguments.expand_estimators(
-        list(ESTIMATORS) if estimators is None else estimators, options, arguments.EVERY
+        default_estimators(parsed) if estimators is None else estimators, options, arguments.EVERY
     )
     frame, context = as_frame(data), arguments.variables(context)
 

@@ -33,8 +33,8 @@ class Display(Summarised, Plots):
         options, outline = self.model._options, self._outline
         patients = outline["total"][0] if outline["unit"] == "Patients" else None
         sentences = [
-            *methods.model_sentences(self._formula, words),
-            *methods.covariate_sentences(self._formula, options, words),
+            *methods.model_sentences(self._formula, outline, words),
+            *methods.covariate_sentences(self._formula, options, self._record.facts, words),
             methods.rows_sentence(self.nobs, self.n_events, patients),
             *methods.dropped_sentence(self._record.facts),
             *methods.weights_sentence(self._record.facts),

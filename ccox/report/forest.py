@@ -12,7 +12,6 @@ from ccox.report.document import percent
 from ccox.report.journal import Estimates, count_cells, is_estimable, ratio_cell, ratio_header
 from ccox.report.lines import Line
 from ccox.report.style import GREY, colour, literal, log_ticks, panels, text_width
-from ccox.report.style import _ticks as _ticks
 
 #: In points: the size of the text, the gap between columns, and the width left for the plot.
 _FONT, _GAP, _PLOT = 10, 12, 200

@@ -1,13 +1,18 @@
 """What was run, in sentences that could go into a paper."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from ccox.core.options import Options
 from ccox.errors import count, listing
-from ccox.estimators import table
 from ccox.formula.reading.syntax import Formula
+from ccox.inference.covariate_facts import describe
 from ccox.report.document import percent
-from ccox.report.labels import Labels
+from ccox.report.labels import Labels, called
+from ccox.report.outline import Outline
+
+_BASES = dict.fromkeys(("ns", "nsk", "cr", "cs"), "natural cubic spline")
+_BASES |= {"bs": "B-spline", "cc": "cyclic cubic spline", "poly": "polynomial"}
 
 
 def _series(names: Sequence[str]) -> str:
@@ -17,16 +22,37 @@ def _series(names: Sequence[str]) -> str:
     return listing(names, len(names))
 
 
-def model_sentences(formula: Formula, labels: Labels) -> list[str]:
+def model_sentences(formula: Formula, outline: Outline, labels: Labels) -> list[str]:
     """The outcome, the covariates, and whatever else the formula says."""
     right, outcome = formula.right, formula.outcome
     terms = [" × ".join(labels.factor(factor.text) for factor in term) for term in right.terms]
     model = f"terms for {_series(terms)}" if terms else "no covariates"
     said = [f"The outcome was {labels.factor(outcome.stop.text)}.", f"The Cox model had {model}."]
+    said += _shape_sentences(outline, labels)
     said += strata_sentence(formula, labels)
     if right.offsets:
         said.append(f"The model had an offset of {' + '.join(e.label for e in right.offsets)}.")
     return said + entry_sentence(formula, labels)
+
+
+def _shape_sentences(outline: Outline, labels: Labels) -> list[str]:
+    """What the names of splines and of terms that change with time leave unsaid."""
+    found: dict[str, dict[Any, None]] = {}
+    for piece in (piece for pieces in outline["pieces"] for piece in pieces):
+        parts = (piece["versus"], piece["level"], piece["field"])
+        found.setdefault(piece["factor"], {}).update(dict.fromkeys(filter(None, parts)))
+    said = []
+    for text, parts_of in found.items():
+        if (name := called(text)) in _BASES:
+            variable = labels.factor(text).removesuffix(" (spline)").removesuffix(" (polynomial)")
+            size = count(len(parts_of), "degree")
+            said.append(f"The curve in {variable} was a {_BASES[name]} with {size} of freedom.")
+        elif name == "period":
+            spans = [labels.level(text, level).replace("After", "after") for level in parts_of]
+            said.append(f"The periods of follow-up were {_series(spans)}.")
+        elif name == "tt":
+            said.append("The analyst supplied the function by which a term varied with time.")
+    return list(dict.fromkeys(said))
 
 
 def entry_sentence(formula: Formula, labels: Labels) -> list[str]:
@@ -59,15 +85,24 @@ def weights_sentence(facts: Mapping[str, str]) -> list[str]:
     return [f"Rows had case weights ({facts['Weights']}), which the counts ignore."]
 
 
-def covariate_sentences(formula: Formula, options: Options, labels: Labels) -> list[str]:
+def covariate_sentences(
+    formula: Formula, options: Options, facts: Mapping[str, str], labels: Labels
+) -> list[str]:
     names = [labels.factor(call.label) for call in formula.right.covariates]
     if not names:
         return []
     is_plain = formula.censoring in ("right", "left", "interval")
     subject = "covariate {} was" if len(names) == 1 else "covariates {} were"
     kind = f"{formula.censoring} censoring" if is_plain else "censoring"
-    describe = getattr(table, "describe", lambda o: table.ESTIMATORS[o.estimator].account)
-    return [f"The {subject.format(_series(names))} subject to {kind}.", describe(options)]
+    said = [f"The {subject.format(_series(names))} subject to {kind}."]
+    if len(names) > 1 and options.curve is not None:
+        said.append("They were modelled together, by one multivariate distribution.")
+    said.append(describe(options))
+    if options.auto:
+        said.append('That model was chosen by estimator="auto".')
+    if options.curve is not None and " missing" in facts.get("Covariate", ""):
+        said.append("Patients whose value was missing were kept, as censored at both ends.")
+    return said
 
 
 def inference_sentences(options: Options, errors: str, alpha: float) -> list[str]:
