@@ -54,15 +54,16 @@ def ccox(
         distribution for the covariate that depends on the formula's other covariates and strata.
         ``"weighted"``, the default, is the method of Lin, Halabi and Choi, and ``"joint"`` is the
         full likelihood with your own `curve`, `given` and `tail`. For comparison there are
-        ``"conditional-mean"``, ``"complete-case"``, ``"mean"``, ``"median"`` and ``"naive"``.
-        Several ``cens()`` terms need ``"auto"``, or ``"joint"`` with a normal or lognormal curve,
-        or one of the last four.
+        ``"conditional-mean"``, ``"complete-case"``, ``"mean"``, ``"median"`` and ``"naive"``,
+        and under a detection limit ``"half-limit"`` and ``"root2-limit"``. Several ``cens()``
+        terms need ``"auto"``, ``"joint"`` with a normal or lognormal curve, or one of the
+        comparisons other than the conditional mean.
     ties : {"breslow", "efron"}
         For tied event times. R's default is Efron's.
     curve : str, optional
         The covariate's distribution: ``"kaplan-meier"`` (the default), ``"turnbull"`` (the
         default for intervals), ``"nelson-aalen"`` or ``"cox"``; or the parametric ``"normal"``,
-        ``"lognormal"`` or ``"weibull"``.
+        ``"lognormal"``, ``"transformed-normal"`` or ``"weibull"``.
     given : str, optional
         What that distribution depends on, such as ``"trt"``: one curve for each level, or the
         regressors of a ``"cox"`` or parametric curve.
@@ -84,7 +85,8 @@ def ccox(
     progress : bool, optional
         Whether to show a progress bar. By default, for long work in a terminal or notebook.
     max_support : int, optional
-        The most cells for each curve of the joint estimator. Chosen by the data's size.
+        The most cells for each curve of the joint estimator, or its points of integration for each
+        row under a parametric curve. Chosen by the data's size.
     context : dict, optional
         Variables and functions for the formula. By default, the caller's own.
     strata, cluster : column name, expression or array, optional
@@ -256,9 +258,9 @@ class CensoredCox(Reading):
         start_params : array (p,), optional
             Used if the likelihood is higher there than at zero. The answer does not depend on it.
         method : {"newton"}
-            The only method; the joint estimator takes its Newton steps within EM.
+            The only method.
         maxiter : int, optional
-            By default 100, or 2,000 steps of EM.
+            By default 100, or 300 for the joint likelihood.
         full_output : bool
             Taken for statsmodels' sake. `mle_retvals` is there either way.
         disp : bool

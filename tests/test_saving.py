@@ -16,6 +16,7 @@ RICH = (
     "Surv(y, d) ~ cens(z, seen) * arm + poly(x, 2) + C(site, contr.sum)"
     " + strata(k > 1) + offset(np.sqrt(k))"
 )
+FOR_RIGHT_CENSORING = [name for name in ESTIMATORS if "limit" not in name]
 NEW = DATA.query("z < 1").dropna(subset="x").groupby("seen").head(2)
 
 
@@ -34,8 +35,10 @@ def assert_same(loaded, fit):
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        *((RICH, {"estimator": name}) for name in ESTIMATORS if name != "complete-case"),
+        *((RICH, {"estimator": name}) for name in FOR_RIGHT_CENSORING if name != "complete-case"),
         (f"Surv(y, d) ~ {INTERVAL} + bs(x, df=4)", {"given": "arm", "weights": "k / 2"}),
+        ('Surv(y, d) ~ cens(z, seen, type="left") + x', {"estimator": "half-limit"}),
+        (f"{RIGHT} + cens(k, k < 3)", {"estimator": "joint", "curve": "normal"}),
         (RIGHT, {"estimator": "joint", "curve": "cox", "given": "site"}),
         (
             "Surv(y / 2, y, d) ~ x + cluster(z)",
@@ -50,7 +53,7 @@ def test_a_fit_comes_back_whole(tmp_path, formula, options):
     assert str(copy.deepcopy(fit)) == str(fit)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", FOR_RIGHT_CENSORING)
 def test_a_pickle_names_only_the_public_class(estimator):
     fit = ccox(RICH, DATA, estimator=estimator)
 

@@ -226,12 +226,21 @@ def test_no_cell_outlives_remove_data():
     assert "differ only by case or spaces: [withheld]" in " ".join(load_plain(content).notes)
 
 
+def test_nor_does_a_wild_value_or_the_last_observed_one():
+    data = trial(2, 200, step=0).rename(lambda k: f"patient-{k}")
+    data.loc["patient-7", "x"] = 99999
+    fit = ccox("Surv(y, d) ~ cens(z, seen) + x", data, tail="free")
+    cells = ["99999", "patient-7", f"{data.x.min():.3g}", "above 2.6"]
+    whole, bare = str(fit), str(load_plain(saved(fit, remove_data=True)))
+    assert all(cell in whole and cell not in bare for cell in cells)
+
+
 @pytest.mark.parametrize(
     ("note", "left"),
     [
-        ("Wild (1e+09 in row 'P1', -2.5 in row 7, and 1,200 more).", "Wild (rows [withheld])."),
-        ("Late: rows 3, 15 and 4 more; so", "Late: rows [withheld]; so"),
-        ("In row ('a', 2) and row Timestamp('2020-01-01 00:00:00').", "In rows [withheld]."),
+        ("Wild (1e+09 in row 'P1', -2.5 in row 7, and 1,200 more).", "Wild ([withheld])."),
+        ("Late: rows 3, 15 and 4 more; so", "Late: [withheld]; so"),
+        ("In row ('a', 2) and row Timestamp('2020-01-01 00:00:00').", "In [withheld]."),
         ("""Holds "O'Neil" and 'Lee'; it's odd.""", "Holds [withheld] and [withheld]; it's odd."),
         ("Never seen where site=Leeds, so", "Never seen where [withheld], so"),
         *(

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from ccox import __version__
 from ccox.core.options import Options
 from ccox.errors import CcoxError
+from ccox.estimators.table import ESTIMATORS
 from ccox.formula.build import Dataset
 from ccox.inference.record import Record
 from ccox.inference.variance import Covariance
@@ -21,7 +22,7 @@ from ccox.io.atomic import write_whole
 from ccox.likelihood.newton import Solution
 from ccox.saving.dataset import dump_dataset, load_dataset
 from ccox.saving.objects import Restored
-from ccox.saving.plain import State, dump_fields, load_fields
+from ccox.saving.plain import State, dump_fields, from_plain, load_fields, to_plain
 from ccox.saving.redaction import redact
 
 FORMAT = 2
@@ -107,10 +108,14 @@ def without_data(state: State, dataset: Dataset | None) -> State:
     encoder, groups = dataset.encoder, list(dataset.design.columns.levels)
     groups += [] if encoder.strata is None else encoder.strata.names()
     public = " ".join([state["formula"], state["options"]["given"] or "", *state["names"]])
+    public += "".join(f' "{name}"' for name in ESTIMATORS)
     hide = partial(redact, public=public, groups=groups)
     solution, cov = state["solution"], state["covariance"]
     trouble = solution["trouble"] and hide(solution["trouble"])
+    facts = from_plain(state["summary"]["facts"])
+    facts = {name: fact if name == "Formula" else hide(fact) for name, fact in facts.items()}
     return state | {
+        "summary": state["summary"] | {"facts": to_plain(facts)},
         "data": None,
         "call": None,
         "notes": list(map(hide, state["notes"])),

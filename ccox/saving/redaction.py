@@ -1,7 +1,8 @@
 """Take the data's own cells out of the notes of a fit that is to be shared without its rows.
 
-Messages show cells in three ways: rows by label, as in "7.5 in row 'P12'"; text in quotes; and
-groups, as in "site=Leeds". What the formula or a coefficient's name spells out is not hidden.
+Messages show cells in four ways: rows by label, as in "7.5 in row 'P12'"; text in quotes; groups,
+as in "site=Leeds"; and a column's extremes. What the formula or a coefficient's name spells out
+is not hidden.
 """
 
 import re
@@ -16,6 +17,9 @@ _ONE = rf"(?:{_QUOTED}|{_OBJECT}|{_NUMBER})"
 _CELL = rf"(?:{_ONE}|\({_ONE}(?:, {_ONE})+\))"
 _ROW = rf"(?:{_CELL} in )?\brows? {_CELL}(?:(?:, | and )(?![\d,]+ more){_CELL}(?! in |[\d.]))*"
 _ROWS = re.compile(rf"{_ROW}(?:(?:, | and ){_ROW})*(?:,? and [\d,]+ more)?")
+_EXTREMES = re.compile(
+    rf"(?<=lie from ){_NUMBER} to {_NUMBER}|(?:(?<=above )|(?<=below )){_NUMBER}(?=:)"
+)
 
 
 def redact(note: str, public: str, groups: Iterable[str]) -> str:
@@ -27,7 +31,8 @@ def redact(note: str, public: str, groups: Iterable[str]) -> str:
         known = re.search(rf"""(['"]|\[(T\.)?){re.escape(text[1:-1])}['"\]]""", public)
         return text if is_option or known else WITHHELD
 
-    note = _ROWS.sub(f"rows {WITHHELD}", note)
+    note = _ROWS.sub(WITHHELD, note)
+    note = _EXTREMES.sub(WITHHELD, note)
     note = re.sub(_QUOTED, hide_quoted, note)
     for group in sorted((group for group in groups if group in note), key=len, reverse=True):
         note = re.sub(rf"{re.escape(group)}(?!\w)", WITHHELD, note)

@@ -289,3 +289,30 @@ def test_keywords_and_update_with_a_dot_for_all_columns():
     data = DATA[["y", "d", "x", "arm", "site"]]
     fit = ccox("Surv(y, d) ~ .", data, strata="site", cluster=DATA.z).update("- arm")
     same_fit(fit, ccox("Surv(y, d) ~ x + strata(site) + cluster(z)", DATA))
+
+
+LEFT = 'Surv(y, d) ~ cens(np.maximum(z, 0.5), z > 0.5, type="left") + x'
+SEVERAL = "Surv(y, d) ~ cens(z, seen) + cens(np.minimum(k + x, 3), k + x < 3)"
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (LEFT, {"estimator": "half-limit"}),
+        (LEFT, {"estimator": "joint", "curve": "lognormal"}),
+        (RIGHT, {"tail": "free"}),
+        ("Surv(y / 3, y, d) ~ cens(z, seen) + x", {"estimator": "joint", "id": DATA.index}),
+        ("Surv(y, d) ~ cens(z.where(k < 3), seen) + x", {"estimator": "auto", "missing": "model"}),
+        (SEVERAL, {"estimator": "joint", "curve": "normal"}),
+        (SEVERAL, {"estimator": "naive"}),
+    ],
+)
+def test_other_kinds_of_censoring(formula, options):
+    fit = ccox(formula, DATA, **options)
+    new = EARLY.query("seen == 1 or k + x < 3")
+    close(fit.predict(new, "terms", reference="zero").to_numpy().sum(axis=1), fit.predict(new))
+    own = fit.predict(which="expected", se=True)
+    close(own["expected"] + fit.residuals(), DATA.d[own.index])
+    assert (own["std_err"] > 0).all() and (fit.drop1()["chisq"] > 0).all()
+    assert fit.exog.shape == (fit.nobs, 2) and np.isnan(fit.exog).any()
+    assert_search_is_exact(fit, EARLY[:20], alive_at=EARLY.y[:20] / 2)
