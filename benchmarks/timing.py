@@ -114,7 +114,7 @@ def _compact(table):
 
 def profile(label, call, lines=12):
     """Print the functions in which a call spends the most time of their own."""
-    profiler = cProfile.Profile(now)
+    profiler = cProfile.Profile(time.process_time) if settings.cpu else cProfile.Profile()
     for _ in range(int(np.clip(0.3 / seconds(lambda: profiler.runcall(call)), 0, 50))):
         profiler.runcall(call)
     stats = pstats.Stats(profiler)
