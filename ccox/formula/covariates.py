@@ -6,7 +6,7 @@ import numpy as np
 
 from ccox.core.arrays import Array
 from ccox.core.bounds import Bounds
-from ccox.errors import CcoxError, count
+from ccox.errors import CcoxError, count, listing
 from ccox.formula.checking import conversions, indicators
 from ccox.formula.checking.assays import ABOVE, BELOW, EXACT, Results, read_results
 from ccox.formula.checking.rows import Sieve
@@ -173,10 +173,8 @@ def describe(censored: Censored, bounds: Bounds, keeps_missing: bool) -> list[st
     if censored.kind == "data":
         parts = {"below": np.isinf(lower) & ~missing, "above": np.isinf(upper) & ~missing}
         found = [f"{where.sum():,} {side} a limit" for side, where in parts.items() if where.any()]
-        notes.append(
-            f"{censored.label} was read as {count(int(bounds.exact.sum()), 'measured value')}"
-            f"{''.join(f', and {part}' for part in found)}."
-        )
+        measured = count(int(bounds.exact.sum()), "measured value")
+        notes.append(f"{censored.label} was read as {listing([measured, *found])}.")
     if missing.any():
         notes.append(
             f"{censored.label} is missing in {count(int(missing.sum()), 'row')}, kept on the "

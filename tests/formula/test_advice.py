@@ -252,3 +252,15 @@ def test_the_remedy_for_numbers_as_text_works(formula, text, pattern, template, 
     with pytest.raises(CcoxError) as caught:
         ccox(formula, data)
     same_fit(ccox(template.format(re.search(pattern, str(caught.value))[1]), data), expected)
+
+
+def test_rows_that_only_seem_to_continue():
+    data = DATA.assign(entry=DATA.k, y=DATA.k + np.ceil(DATA.y), v=DATA.z.clip(lower=1))
+    formula = "Surv(entry, y, d) ~ cens(v, below=1)"
+    with pytest.raises(CcoxError, match=r"pass id=data\.index"):
+        ccox(formula, data, tail="largest")
+    assert ccox(formula, data, tail="largest", id=data.index).nobs == len(data)
+
+    large = trial(0, 1500, step=0).assign(entry=0.0, z=1.0)
+    large.loc[0, ["entry", "y"]] = large.y[1], large.y[1] + 1
+    assert ccox("Surv(entry, y, d) ~ cens(z, seen):x", large, estimator="naive").nobs == 1500

@@ -35,8 +35,10 @@ def over_time(
         )
     is_joint = bounds is not None and options.estimator == "joint"
     if not is_joint and options.tail not in (None, "drop", "largest"):
+        curve = ", with the default curve" if "normal" in (options.curve or "") else ""
         raise CcoxError(
-            f'period() and tt() cannot be used with tail="{options.tail}". Pass tail="largest".'
+            f'period() and tt() cannot be used with tail="{options.tail}". Pass '
+            f'tail="largest"{curve}.'
         )
     problem = None if is_joint else steady(design, options)
     if not isinstance(problem, PartialProblem):

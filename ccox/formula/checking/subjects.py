@@ -42,7 +42,8 @@ def identify_subjects(design: Design, examples: Examples) -> tuple[Design, list[
             raise CcoxError(
                 f"Some rows start where another with the same {term} stops, so subjects seem to "
                 "have several rows, and each must count once in the covariate's curve. Name the "
-                'column that identifies them, as in id="patient".'
+                'column that identifies them, as in id="patient". If each row is a patient of its '
+                "own, pass id=data.index."
             )
         notes.append(
             f"Each row counts as one subject in the distribution of {term}. If subjects have "
@@ -52,14 +53,18 @@ def identify_subjects(design: Design, examples: Examples) -> tuple[Design, list[
 
 
 def rows_continue(design: Design) -> bool:
-    """Whether some row starts where another, with the same censored covariate, stops."""
+    """Whether rows start where others, with the same censored covariate, stop.
+
+    Under one in a thousand is put down to chance. A row that ends in an event counts like any
+    other, because with recurrent events those are the only ones that continue.
+    """
     if design.start is None:
         return False
     bounds, n = design.predictors.bounds, len(design)
     keys = [] if bounds is None else [np.tile(end, 2) for end in _ends(bounds)]
     times = np.append(design.start, design.stop)
     codes = combine_codes([np.round(times / times.max(), 10), *keys], 2 * n)
-    return bool(np.isin(codes[:n], codes[n:]).any())
+    return bool(np.isin(codes[:n], codes[n:]).mean() >= 1e-3)
 
 
 def _ends(bounds: Bounds) -> list[Array]:
