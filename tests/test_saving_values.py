@@ -228,9 +228,9 @@ def test_no_cell_outlives_remove_data():
 
 def test_nor_does_a_wild_value_or_the_last_observed_one():
     data = trial(2, 200, step=0).rename(lambda k: f"patient-{k}")
-    data.loc["patient-7", "x"] = 99999
+    data.loc["patient-7", "x"] = 87654
     fit = ccox("Surv(y, d) ~ cens(z, seen) + x", data, tail="free")
-    cells = ["99999", "patient-7", f"{data.x.min():.3g}", "above 2.6"]
+    cells = ["87654", "patient-7", f"{data.x.min():.3g}", "above 2.6"]
     whole, bare = str(fit), str(load_plain(saved(fit, remove_data=True)))
     assert all(cell in whole and cell not in bare for cell in cells)
 
