@@ -55,15 +55,17 @@ FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "estimator": _value(
             "NAME",
             "auto (recommended), weighted (default), joint, conditional-mean, complete-case, "
-            "mean, median, naive, half-limit or root-two",
+            "mean, median, naive, half-limit or root2-limit",
         ),
         "ties": _value("NAME", "breslow (default) or efron"),
         "curve": _value(
-            "NAME", "kaplan-meier, nelson-aalen, turnbull, cox, weibull, normal or lognormal"
+            "NAME",
+            "kaplan-meier, nelson-aalen, turnbull, cox, weibull, normal, lognormal or "
+            "transformed-normal",
         ),
         "given": _value("TERMS", "what the covariate's curve depends on, such as trt"),
         "tail": _value("NAME", "drop, largest, exponential, free or curve"),
-        "max_support": _value("N", "the most cells for each curve of the joint estimator", int),
+        "max_support": _value("N", "the joint estimator's most cells or points a curve", int),
         "tt": _list("EXPRESSION", 'the value of each tt(x) at time t, such as "x * log(t)"'),
         "cov_type": _value("NAME", "nonrobust, robust or bootstrap"),
         "maxiter": _value("N", "the most iterations", int),

@@ -58,8 +58,9 @@ def _checks(fit: Any, given: Mapping[str, Any]) -> list[Block]:
             ),
         ]
     if "test_tail" in given:
-        rows = [row("The outcomes agree with it", fit.test_tail())]
-        blocks.append(Table(rows, ["Where the fit put the unseen end", "chi2", "df", "p"]))
+        rows = [row("The covariate's unseen end", fit.test_tail())]
+        reading = "A small p says that the outcomes disagree with where the fit put that end."
+        blocks.append(Table(rows, ["Test of the tail", "chi2", "df", "p"], footnote=reading))
     if "diagnose" in given:
         parts = diagnosis_reading(fit.diagnosis)._parts
         figure = Figure(

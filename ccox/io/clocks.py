@@ -61,7 +61,8 @@ def _whose(units: dict[str, list[str]]) -> str:
 
 
 def _keep(units: dict[str, list[str]]) -> str:
-    codes = ", ".join(f'"{code}"' for code in dict.fromkeys(max(units.values(), key=len)))
+    commonest = max(units, key=lambda unit: len(units[unit]))
+    codes = ", ".join(f'"{code}"' for code in dict.fromkeys(units[commonest]))
     return f"keep only the endpoints that share one, as with endpoints=[{codes}]"
 
 

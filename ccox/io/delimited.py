@@ -65,8 +65,10 @@ def _find_separator(text: str) -> str:
         return " "
     regularity = {mark: _regularity(text, mark) for mark in "\t;|,"}
     best = max(regularity, key=regularity.__getitem__)
-    lines = regularity[best][0]
-    return " " if not lines or 2 * lines < _regularity(text, " ")[1] else best
+    lines, spaced = regularity[best][0], _regularity(text, " ")[1]
+    # A header would have a comma beside a letter.
+    only_decimals = best == "," and not re.search(r"\D,|,\D", text) and spaced >= lines
+    return " " if not lines or only_decimals or 2 * lines < spaced else best
 
 
 def _regularity(text: str, separator: str) -> tuple[int, int]:

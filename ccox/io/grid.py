@@ -197,8 +197,12 @@ def _check_widths(header: list[Any], body: list[Line], word: str) -> list[str]:
                 "Name every column, and quote any cell that holds the separator, as a decimal "
                 "comma does."
             )
-    named = max(k for k, name in enumerate(header, 1) if name is not None)
-    short = [line for line, row in body if len(row) < named]
+    lines, widths = np.array([(line, len(row)) for line, row in body], np.intp).reshape(-1, 2).T
+    return short_notice(header, lines, widths, word)
+
+
+def short_notice(header: list[Any], lines: Array, widths: Array, word: str) -> list[str]:
+    short = lines[widths < max(k for k, name in enumerate(header, 1) if name is not None)]
     return [
         f"{count(len(short), word)} with fewer cells than the header, the first being {word} "
         f"{line}: the last columns were taken as missing. Check that no cell has shifted."

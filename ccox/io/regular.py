@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ import pandas as pd
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, warn
 from ccox.io import grid
-from ccox.io.cells import MISSING, Cells, Reading, typed_frame, whole_if_whole
+from ccox.io.cells import MISSING, Cells, Reading, is_number, typed_frame, whole_if_whole
 from ccox.io.dates import is_date
 from ccox.io.stored import is_text
 
@@ -85,22 +86,26 @@ def read_regular(
     if not tail or grid.count_footnotes([(0, [None]), *tail]) == len(tail):
         return None
     wanted &= (records.lines > layout.last) & (records.lines <= tail[-1 - len(notes)][0])
-    if (records.widths[wanted] != len(layout.header)).any():
+    if records.widths[wanted].max() > len(layout.header):
         return None
     sample = [row for line, row in head if layout.last < line <= tail[-1 - len(notes)][0]]
-    if {len(row) for row in sample} != {len(layout.header)}:
+    if max(map(len, sample), default=0) != len(layout.header):
         return None
-    found = _columns(records, wanted, list(zip(*sample, strict=True)), reading)
+    try:
+        found = _columns(records, wanted, list(zip_longest(*sample)), reading)
+    except pd.errors.ParserError:  # as it may be by a long run of short rows
+        return None
     if found is None or _needs_care(layout.header, found[0], records, wanted):
         return None
-    for notice in layout.notices + grid.footnote_notice(notes, reading.word):
+    lines = records.lines[wanted]
+    short = grid.short_notice(layout.header, lines, records.widths[wanted], reading.word)
+    for notice in layout.notices + grid.footnote_notice(notes, reading.word) + short:
         warn(notice)
     named = [
         (grid.column_name(k, name), column)
         for k, (name, column) in enumerate(zip(layout.header, found[0], strict=True))
         if name is not None or not _blank(column).all()
     ]
-    lines = records.lines[wanted]
     return typed_frame(named, lines, reading, found[1]), lines
 
 
@@ -253,8 +258,8 @@ def _blank(column: Any) -> Array:
 
 def _needs_care(header: list[Any], columns: list[Any], records: _Records, wanted: Array) -> bool:
     """Whether the header recurs, or it takes the cells to tell an empty line or column from NA."""
-    pairs = list(zip(header, columns, strict=True))
-    if all(isinstance(c, Cells) and name in c.values for name, c in pairs if name is not None):
+    named = [(name, c) for name, c in zip(header, columns, strict=True) if name is not None]
+    if all(name in c.values if isinstance(c, Cells) else is_number(name) for name, c in named):
         return True
     empty = np.ones(np.count_nonzero(wanted), bool)
     for column in columns:

@@ -49,6 +49,7 @@ def test_laboratory_notation_arrives_as_written(tmp_path):
         '"os" "died" "arm"\n"1" 4.2 1 "A"\n"5" 7.4 1 "B"\n"9" 10.7 0 "A"\n',
         '"os" "died" "arm"\n"x" 4,2 1 "A"\n"y" 7,4 1 "B"\n"z" 10,7 0 "A"\n',
         '"os"\t"died"\t"arm"\n"1"\t4.2\t1\t"A"\n"2"\t7.4\t1\t"B"\n"3"\t10.7\t0\t"A"\n',
+        "os died arm\n4,2 1 A\n7,4 1 B\n10,7 0 A\n",
         '"os" "died" "arm"\n4.2 1 "A"\n7.4 1 "B"\n10.7 0 "A"\n',
     ],
 )
