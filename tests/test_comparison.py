@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from ccox import CcoxError, ccox, compare, side_by_side
@@ -56,3 +57,21 @@ def test_side_by_side(colon):
     lines = [line.split() for line in text.splitlines()]
     assert ["trt", "0.699", "1.328"] in lines and ["Rows", "929", "881"] in lines
     assert "(1.077, 1.637)" in text and "(PFS) Look-ahead" in text
+
+
+def test_several_covariates_have_a_list_of_their_own():
+    rng = np.random.default_rng(3)
+    assays = np.exp(rng.normal(size=(120, 2)) + rng.normal(size=(120, 1)) / 2)
+    data = {"t": rng.exponential(assays[:, 0] ** -0.5), "a": assays[:, 0], "b": assays[:, 1]}
+    formula = "Surv(t) ~ log(cens(a, below=0.5)) + log(cens(b, below=0.4))"
+    result = compare(formula, data)
+    crude = ["complete-case", "mean", "median", "naive"]
+    assert list(result.fits) == ["auto", *crude, "half-limit", "root2-limit"]
+    halved = ccox("Surv(t) ~ log(ifelse(a <= 0.5, 0.25, a)) + log(ifelse(b <= 0.4, 0.2, b))", data)
+    close(result.table.loc["half-limit", "coef"], halved.params)
+    report = result.summary(style="journal", labels={"a": "CRP"})
+    assert "log(CRP)" in report.as_text() and "covariates CRP and b" in report._methods_text()
+    assert "auto: The censored covariates had one multivariate" in report._methods_text()
+    above = compare(formula.replace("below=0.", "above="), data, ["weighted", "naive"])
+    assert "auto" in above.table.loc["weighted", "error"].iloc[0]
+    assert "Failed" in above.summary(style="journal").as_text()

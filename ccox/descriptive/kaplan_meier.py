@@ -69,12 +69,11 @@ def kaplan_meier(
     --------
     >>> from ccox import kaplan_meier, load_colon
     >>> curves = kaplan_meier("Surv(os, os_event) ~ rx", load_colon())
-    >>> curves.table.round(2)
-               n  events  median  lower  upper
-    rx
-    Obs      315     168    5.70   4.53   7.64
-    Lev      310     161    5.89   4.22    NaN
-    Lev+5FU  304     123     NaN   7.46    NaN
+    >>> curves.table.round(2).reset_index()
+            rx    n  events  median  lower  upper
+    0      Obs  315     168    5.70   4.53   7.64
+    1      Lev  310     161    5.89   4.22    NaN
+    2  Lev+5FU  304     123     NaN   7.46    NaN
     >>> round(float(curves.logrank["pvalue"]), 4)
     0.0029
     """

@@ -1,5 +1,6 @@
 """What was run, in sentences that could go into a paper."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -96,11 +97,11 @@ def covariate_sentences(
     kind = f"{formula.censoring} censoring" if is_plain else "censoring"
     said = [f"The {subject.format(_series(names))} subject to {kind}."]
     if len(names) > 1 and options.curve is not None:
-        said.append("They were modelled together, by one multivariate distribution.")
+        said.append("The censored covariates had one multivariate distribution.")
     said.append(describe(options))
     if options.auto:
         said.append('That model was chosen by estimator="auto".')
-    if options.curve is not None and " missing" in facts.get("Covariate", ""):
+    if re.search(r"\d missing", facts.get("Covariate") or facts.get("Covariates", "")):
         said.append("Patients whose value was missing were kept, as censored at both ends.")
     return said
 

@@ -32,7 +32,6 @@ def rows_of(report):
 
 
 def texts_of(ax):
-    ax.figure.canvas.draw()
     found = ax.figure.findobj(lambda artist: hasattr(artist, "get_text") and artist.get_visible())
     return [text.get_text().strip() for text in found]
 
@@ -177,6 +176,7 @@ def test_no_figure_shows_a_coefficients_raw_name(fit, colon):
 
 def test_the_forest_plot_is_the_table_and_fits_its_figure(fit):
     ax = fit.plot_forest(labels=LABELS)
+    ax.figure.canvas.draw()
     shown = texts_of(ax)
     assert all(
         x.strip() in shown
