@@ -34,7 +34,8 @@ class Display(Summarised, Plots):
         patients = outline["total"][0] if outline["unit"] == "Patients" else None
         sentences = [
             *methods.model_sentences(self._formula, outline, words),
-            *methods.covariate_sentences(self._formula, options, self._record.facts, words),
+            *methods.covariate_sentences(self._formula, options, words),
+            *methods.missing_sentence(self._record.facts),
             methods.rows_sentence(self.nobs, self.n_events, patients),
             *methods.dropped_sentence(self._record.facts),
             *methods.weights_sentence(self._record.facts),

@@ -86,9 +86,7 @@ def weights_sentence(facts: Mapping[str, str]) -> list[str]:
     return [f"Rows had case weights ({facts['Weights']}), which the counts ignore."]
 
 
-def covariate_sentences(
-    formula: Formula, options: Options, facts: Mapping[str, str], labels: Labels
-) -> list[str]:
+def covariate_sentences(formula: Formula, options: Options, labels: Labels) -> list[str]:
     names = [labels.factor(call.label) for call in formula.right.covariates]
     if not names:
         return []
@@ -101,9 +99,13 @@ def covariate_sentences(
     said.append(describe(options))
     if options.auto:
         said.append('That model was chosen by estimator="auto".')
-    if re.search(r"\d missing", facts.get("Covariate") or facts.get("Covariates", "")):
-        said.append("Patients whose value was missing were kept, as censored at both ends.")
     return said
+
+
+def missing_sentence(facts: Mapping[str, str]) -> list[str]:
+    if not re.search(r"\d missing", facts.get("Covariate") or facts.get("Covariates", "")):
+        return []
+    return ["Patients whose value was missing were kept, as censored at both ends."]
 
 
 def inference_sentences(options: Options, errors: str, alpha: float) -> list[str]:
