@@ -95,6 +95,17 @@ class Clocks:
         """
         return 0.0 if self.on_visits else self.step(unit) + 1.5 * self._grids[1].least
 
+    def converted(self, unit: float) -> Array:
+        """The surrogate's times in the outcome's unit, each made equal to an outcome time that it
+        misses only through conversion, or through rounding finer than the outcome's."""
+        (own, outcome), values = self._grids, self.value / unit
+        reach = float(self.tolerance.min())
+        if self.unit is None and own.step / unit < 0.99 * outcome.step:
+            reach += own.step / unit / 2
+        times = np.append(0, np.sort(self.time))
+        nearest = times[times.searchsorted(values - reach).clip(max=len(times) - 1)]
+        return np.where(np.abs(nearest - values) <= reach, nearest, values)
+
     def _rounded_apart(self, unit: float) -> Array:
         """Rows whose times differ by less than a step, as they cannot if rounded alike."""
         gap = np.abs(self.gap(unit))

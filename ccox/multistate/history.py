@@ -70,8 +70,10 @@ def read_history(
             f"dates in the same way, or {_SAY_WHICH}."
         )
     gap, slack = clocks.gap(unit), 0.0 if clocks.unit else clocks.slack(unit)
+    times = clocks.converted(unit)
+    gap[times == clocks.time] = 0
     events = clocks.seen if declared is None else clocks.seen & declared
-    onset = np.where(events & (gap > 0), _snap(clocks.value / unit, clocks), np.inf)
+    onset = np.where(events & (gap > 0), times, np.inf)
     late, lost = clocks.late(unit, slack), ~clocks.seen & (gap > slack)
     # Without `declared`, an event on the day of death is taken for the death.
     last_day = events & (gap <= 0) & ~late & (~clocks.died | (declared is not None))
@@ -136,10 +138,3 @@ def _is_scaled(time: Expression) -> bool:
     masked = Masked(time.text)
     tree = masked.tree(masked.text)
     return isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Mult | ast.Div)
-
-
-def _snap(onset: Array, clocks: Clocks) -> Array:
-    """Make a progression that differs from some outcome time only by conversion equal to it."""
-    times, tolerance = np.append(0, np.sort(clocks.time)), clocks.tolerance.min()
-    place = times.searchsorted(onset - tolerance).clip(max=len(times) - 1)
-    return np.where(np.abs(times[place] - onset) <= tolerance, times[place], onset)

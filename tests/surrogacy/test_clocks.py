@@ -123,6 +123,12 @@ def test_saying_which_events_are_progressions_does_not_settle_the_unit():
     assert report.time_dependent is None
 
 
+def test_rounding_finer_than_a_day_loses_nothing_once_the_user_has_spoken(colon):
+    months, formula = (colon.pfs * 12).round(2), COLON.replace("(pfs,", "(pfs / 12,")
+    report = report_of(colon.assign(pfs=months), formula, progression="ttp_event == 1")
+    same_fit(report.time_dependent, report_of(colon).time_dependent)
+
+
 def test_pooled_units_are_withheld():
     days = in_days(2)
     with pytest.warns(CcoxWarning, match="different units for different patients"):
