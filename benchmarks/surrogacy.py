@@ -48,6 +48,48 @@ def rates(sample):
     return pd.DataFrame(Parallel(-1)(delayed(one)(sample, stream) for stream in streams)).mean()
 
 
+def recorded(days, rng):
+    """The same trial in a random unit, origin and rounding for each time, with stray rows."""
+    units = [1, 7, 365.25 / 12, 30, 365.25]
+    ways = [(rng.choice(units), rng.integers(2), rng.choice([1, 2, 12, 12])) for _ in range(2)]
+    ways = ways[:1] * 2 if rng.random() < 1 / 3 else ways
+    strays = days.index[~days.pfs_event][: rng.choice([0, 1, 4])]
+    data = days.assign(pfs=days.pfs.mask(days.index.isin(strays), days.os + 9))
+    for name, (unit, origin, digits) in zip(("os", "pfs"), ways, strict=True):
+        data[name] = ((data[name] + origin) / unit).round(digits + (unit > 99))
+    return data, ways[0] == ways[1]
+
+
+def one_clock(stream):
+    """Whether both times were recorded alike; and the error in standard errors, NaN if withheld."""
+    rng = np.random.default_rng(stream)
+    days = unrelated(rng)
+    days = days.assign(os=np.ceil(days.os * 365), pfs=np.ceil(days.pfs * 365))
+    data, alike = recorded(days, rng)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*withheld")
+        fit, right = (prentice(FORMULA, x, "trt", reps=0).time_dependent for x in (data, days))
+    return alike, np.nan if fit is None else abs((fit.params - right.params) / right.bse).iloc[0]
+
+
+def clocks(jobs=-1):
+    streams = np.random.SeedSequence(SEED).spawn(500)
+    results = pd.DataFrame(
+        Parallel(jobs)(map(delayed(one_clock), streams)), None, ["alike", "error"]
+    )
+    rows = [
+        [
+            "alike" if alike else "differently",
+            len(errors),
+            errors.isna().sum(),
+            f"{errors.max():.2f}",
+        ]
+        for alike, errors in results.groupby("alike")["error"]
+    ]
+    header = ["The two times were recorded", "Trials", "Withheld", "Largest error of the others"]
+    return tabulate(rows[::-1], header, "pipe", disable_numparse=True)
+
+
 if __name__ == "__main__":
     null = rates(unrelated)[["surrogate_on_outcome", "time-dependent", "landmark"]]
     null = null.rename({"surrogate_on_outcome": "criterion 3"})
@@ -57,6 +99,7 @@ if __name__ == "__main__":
         ),
         end="\n\n",
     )
+    print(clocks(), end="\n\n")
     designs = {
         f"{deaths:.0%} deaths": scenarios.pfs_surrogate(300, deaths) for deaths in (0.1, 0.15, 0.2)
     }

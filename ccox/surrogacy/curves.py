@@ -41,7 +41,7 @@ def fit_curves(
                 continue
     if landmark is not None and "landmark" in fits:
         design, name = fits["landmark"].model._dataset.design, cohort.name("progression")
-        levels = [f"Not progressed by {landmark:g}", f"Progressed by {landmark:g}"]
+        levels = ["Not progressed", "Progressed"]
         groups = pd.Categorical.from_codes(design.predictors.matrix[0].astype(int), levels)
         table = pd.DataFrame({name: groups})
         curves["landmark"] = _estimate(cohort, design, table, name, landmark, alpha)
@@ -102,8 +102,8 @@ def curves_plot(
 ) -> Any:
     """A panel for each of `names`, with its numbers at risk."""
     groups = max(len(curves[name].table) for name in names)
-    size = ({1: 6.4, 2: 4.5}.get(len(names), 4.5), 3.9 + 0.2 * groups)
-    axes, texts = panels(ax, len(names), size, columns=2), time_texts(cohort)
+    size = (6.4 if len(names) == 1 else 4.5, 3.9 + 0.2 * groups)
+    axes, texts = panels(ax, len(names), size), time_texts(cohort)
     words = words.renaming({cohort.name("progression"): "At the landmark"})
     for panel, name in zip(axes, names, strict=True):
         curves[name].plot(panel, labels=words)  # type: ignore[arg-type]
