@@ -212,7 +212,7 @@ def _scores(contest: Contest, window: Window, survival: Array, alpha: float) -> 
             f"{name}_upper": upper,
         }
 
-    rows, base = {}, {}
+    rows, base = {}, dict[str, Score]()
     for model, risk in zip(contest.models, 1 - survival[:, alive], strict=True):
         rows[model] = {"horizon": window.horizon, "n": len(time), "deaths": outcomes.cases.sum()}
         if np.isnan(risk).any():

@@ -91,7 +91,7 @@ class IllnessDeath(Summarised):
         >>> model = illness_death("Surv(os, os_event) ~ cens(pfs, pfs_event) + trt", load_colon())
         >>> patients = {"pfs": [2, 1.5], "pfs_event": [0, 1], "trt": 1}
         >>> model.predict_survival(patients, [5], alive_at=2)["survival"].round(2).tolist()
-        [0.88, 0.11]
+        [0.9, 0.1]
         """
         check_share("alpha", alpha)
         made = forecast(self._cohort, self._model, newdata, times, alive_at, errors=True)
@@ -115,8 +115,8 @@ class IllnessDeath(Summarised):
         >>> model = illness_death("Surv(os, os_event) ~ cens(pfs, pfs_event) + trt", load_colon())
         >>> model.predict_states({"trt": [0, 1]}, times=[5]).round(2)
            row  time  progression_free  progressed  dead
-        0    0   5.0              0.43        0.10  0.47
-        1    1   5.0              0.59        0.05  0.36
+        0    0   5.0              0.43        0.09  0.48
+        1    1   5.0              0.59        0.04  0.36
         """
         if alpha is not None:
             check_share("alpha", alpha)

@@ -83,7 +83,7 @@ def _title(cohort: Cohort, name: str, words: Labels) -> str:
 
 def medians_table(cohort: Cohort, curves: Mapping[str, KaplanMeier], words: Labels) -> Table:
     rows: list[list[Cell]] = []
-    level, keys = "", set()
+    level, keys = "", set[str]()
     for name in filter(curves.__contains__, _ENDPOINTS):
         tables = Tables(curves[name], words)
         counts, medians, key = tables._medians()
@@ -106,7 +106,7 @@ def curves_plot(
     axes, texts = panels(ax, len(names), size), time_texts(cohort)
     words = words.renaming({cohort.name("progression"): "At the landmark"})
     for panel, name in zip(axes, names, strict=True):
-        curves[name].plot(panel, labels=words)  # type: ignore[arg-type]
+        curves[name].plot(panel, labels=words)
         panel.set_xlabel(literal(words.time(texts.get(name, texts["outcome"])), 50))
         if name == "surrogate":
             panel.set_ylabel("Probability of no event")

@@ -1,3 +1,4 @@
+import doctest
 import json
 import pickle
 from dataclasses import replace
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from ccox import CcoxError, CcoxWarning, illness_death, kaplan_meier
+from ccox.multistate import result
 from ccox.multistate.forecast import Status
 from tests.support import COLON, FIXTURES, close, same_fit
 
@@ -31,8 +33,8 @@ def model(colon):
     return illness_death(COLON, colon)
 
 
-def words(result):
-    return " ".join(str(result).split())
+def words(shown):
+    return " ".join(str(shown).split())
 
 
 @pytest.mark.parametrize("case", R["fits"])
@@ -316,6 +318,11 @@ def test_the_plot_stacks_each_arms_chances(model):
     edge = axes[1].collections[0].get_paths()[0].vertices
     time, height = max(map(tuple, edge))
     close(height, model.predict_states({"trt": 1}, [time])["progression_free"])
+
+
+def test_the_examples_of_its_methods_run():
+    failed, attempted = doctest.testmod(result)
+    assert attempted and not failed
 
 
 def test_doubtful_predictions_warn(model):
