@@ -181,8 +181,12 @@ class Clocks:
             day = 1.5 * self._grids[1].least / np.median(self.time[self.time > 0])
             near = np.abs(np.log(UNITS / pile.ratio)) <= 3 * pile.width + day
             return self._likeliest(UNITS[near]) if near.any() else pile.ratio
-        late = np.array([self.late(unit * 1.02, self.step(unit)).mean() for unit in UNITS])
-        reaching = self.late(0.3, self.step(0.3)).mean() - late[0]
+        own, outcome = self._grids
+        with np.errstate(divide="ignore", invalid="ignore"):
+            least = (self.earliest - own.step * (not self.on_visits)) / (self.time + outcome.step)
+        least = np.sort(np.nan_to_num(least))  # each row's ratio, at the kindest rounding
+        late = 1 - least.searchsorted(1.02 * UNITS, "right") / len(least)
+        reaching = (least > 0.3).mean() - late[0]
         few = np.clip(5 / len(self.time), 0.05, 0.2)  # the share that may be errors in the data
         if late[0] <= few <= reaching:
             return 1.0
@@ -192,6 +196,8 @@ class Clocks:
 
     def _likeliest(self, units: Array) -> float:
         """Choose between such near units as months of 30 and of 30.4375 days."""
+        if len(units) == 1:
+            return float(units[0])
         support = [
             (np.abs(self.gap(unit)) <= self.slack(unit)).sum()
             - self.late(unit, self.slack(unit)).sum()

@@ -12,7 +12,7 @@ from ccox.core.design import Design
 from ccox.errors import count, listing
 
 #: The bound is looked for in about this many rows, and then counted in all.
-_SAMPLE = 5000
+_SAMPLE = 2000
 ADVICE = (
     " Test the link with prentice(), and predict survival with illness_death(): both have models "
     "that use only the past."
@@ -71,7 +71,8 @@ def look_ahead(design: Design) -> LookAhead | None:
     if design.subject is not None:
         order = np.lexsort((-design.stop, design.subject))
         rows = np.sort(order[np.unique(design.subject[order], return_index=True)[1]])
-    rows = rows[(np.isfinite(bounds.lower) | np.isfinite(bounds.upper))[rows]]
+    if (unbounded := np.isneginf(bounds.lower)).any():
+        rows = rows[~(unbounded & np.isinf(bounds.upper))[rows]]
 
     def clocks(rows: Array) -> Clocks:
         return Clocks.of(bounds.take(rows), design.stop[rows], design.event[rows])
