@@ -225,6 +225,7 @@ def test_a_document_carries_the_reader_s_warnings(run, colon):
         ("dayfirst=True, or dayfirst=False", "--dayfirst, or --no-dayfirst"),
         ("Pass progression=, or run prentice().", "Pass --progression, or run --prentice."),
         ('cens(x, below=0.3, type="left")', 'cens(x, below=0.3, type="left")'),
+        ("tt= is for tt() terms", "--tt is for tt() terms"),
         ("as in tt=lambda x, t: x * np.log(t).", 'as in --tt "x * np.log(t)".'),
     ],
 )

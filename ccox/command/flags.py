@@ -178,7 +178,7 @@ _RESPELLINGS: list[tuple[str, Any]] = [
     (r" That is an option of read_table\(\); or convert [^.]*\.[^.]*\.", ""),
     (r"\bfrom_adtte\(\)", "--adtte"),
     (r"\btt=lambda x, t: ([^.]*(?:\.\w[^.]*)*?\))", r'--tt "\1"'),
-    (rf"(?<![\w.-])(?:fit\.)?({_ANY})\(\)", lambda m: flag(m[1])),
+    (rf"(?<![\w.-])(?:fit\.)?(?!tt\b)({_ANY})\(\)", lambda m: flag(m[1])),
     (rf"\b({_ANY})=(True|False)\b", lambda m: flag("no_" * (m[2] == "False") + m[1])),
     (rf"\b({_ANY})=\[([^\]]*)\]", lambda m: f"{flag(m[1])} {m[2].replace(', ', ' ')}"),
     (rf"(?<![\w(-])({_ANY})=(?=[\"'\d-])", lambda m: f"{flag(m[1])} "),
