@@ -202,6 +202,7 @@ if __name__ == "__main__":
                 except Exception as error:  # the other calls are still worth having
                     print(f"{code} failed: {error!r}\n", flush=True)
                     row, within = [f"`{code}`", "**failed**", "", "", ""], False
+                print(*row, file=sys.stderr)  # the table is some minutes off
                 rows.append(row)
                 misses += not within
             if rows:
