@@ -47,7 +47,7 @@ def _criteria(report: "PrenticeReport", words: Labels) -> list[str]:
         f"on both. The comparison was {'; '.join(report._arms(words).values())}.",
         f"Every model was adjusted for {listing(others, len(others))}." if others else "",
         *methods.strata_sentence(cohort.formula, words),
-        *methods.covariate_sentences(cohort.formula, options, adjusted._record.facts, words),
+        *methods.covariate_sentences(cohort.formula, options, words),
         f"The model with both used {adjusted.nobs:,} patients, with {adjusted.n_events:,} events.",
         f"Its estimator was {adjusted._record.facts['Estimator']}.",
         *methods.dropped_sentence(adjusted._record.facts),
