@@ -43,7 +43,10 @@ def curves_plot(
     start, end = min(c.origin for c in curves), max(c.times[-1] for c in curves)
     if ticks is None:
         end = max(end, start + 1 * (end == start))
-        locator = MaxNLocator(10 if end < 1000 else 7, steps=[1, 2, 5, 10])
+        # As many ticks as leave room for the widest number under each.
+        widest = max(end, *(curve.at_risk.max() * at_risk for curve in curves))
+        room = 72 * ax.bbox.width / ax.figure.dpi / (text_width(f"{widest:,.0f}", _FONT) + 18)
+        locator = MaxNLocator(int(np.clip(room, 3, 10)), steps=[1, 2, 5, 10])
         ticks = np.array(locator.tick_values(start, end))
         ticks = ticks[(ticks >= start) & (ticks <= end)]
         if not len(ticks) or ticks[0] - start > (end - start) / 12:

@@ -63,11 +63,12 @@ def forest(
     A row with no estimate is a heading, or a failure if `groups`, which picks each row's
     colour, gives it one (0 or more).
     """
-    rows = []
+    rows, is_nested = [], any(str(label).startswith("  ") for label in table.index)
     values = table[["hr", "lower", "upper"]].to_numpy(float) if len(table) else []
     for label, ratio, group in zip(table.index, values, groups or [0] * len(table), strict=True):
         text = ratio_cell(*ratio) if not np.isnan(ratio[0]) else "failed" * (group >= 0)
-        rows.append(_Row(str(label), group < 0, ratio, [], [text], colour(group)))
+        bold = group < 0 or (is_nested and not str(label).startswith("  "))
+        rows.append(_Row(str(label), bold, ratio, [], [text], colour(group)))
     return _draw(rows, [], [ratio_header(alpha)], alpha, ax)
 
 
@@ -88,7 +89,7 @@ def grouped_forest(
 def _draw(rows: list[_Row], before: list[str], after: list[str], alpha: float, ax: Any) -> Any:
     if not rows:
         raise CcoxError("A model with no covariates has no hazard ratios to plot.")
-    labels = [_label(row.label) for row in rows]
+    labels = [_label(row.label, 34 if before else 44) for row in rows]
     heights = np.array([1 + 0.65 * label.count("\n") for label in labels])
     edges = np.append(0, heights.cumsum()) - 0.5
     ys = edges[:-1] + heights / 2
@@ -122,9 +123,9 @@ def _draw(rows: list[_Row], before: list[str], after: list[str], alpha: float, a
     return ax
 
 
-def _label(text: str) -> str:
+def _label(text: str, width: int) -> str:
     indent = "   " * text.startswith("  ")
-    return indent + literal(text.strip(), 34).replace("\n", f"\n{indent}")
+    return indent + literal(text.strip(), width).replace("\n", f"\n{indent}")
 
 
 def _ratios(ax: Any, rows: list[_Row], ys: Array) -> None:
