@@ -17,6 +17,16 @@ import pandas as pd
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, suggest
 
+#: How a coefficient's name spells something, and the ways in which the formula may have.
+_ALIKE = {
+    "**": r"(?:\*\*|\^)",
+    "'": "['\"]",
+    "%": "%%?",
+    "//": "(?://|%/%)",
+    "in": "(?:in|%in%)",
+    "na_rm": "na[._]rm",
+}
+
 
 def parse_constraints(
     hypothesis: Any, names: Sequence[str], terms: Sequence[str]
@@ -172,10 +182,9 @@ class _Reader:
 
 
 def _tokens(name: str) -> list[str]:
-    return re.findall(r"\*\*|[\w.]+|\S", name)
+    return re.findall(r"\*\*|//|[\w.]+|\S", name)
 
 
 def _loosely(name: str) -> str:
-    """A pattern for `name` with any spacing, either kind of quote, and ^ for **."""
-    alike = {"**": r"(?:\*\*|\^)", "'": "['\"]"}
-    return r"\s*".join(alike.get(token, re.escape(token)) for token in _tokens(name))
+    """A pattern for `name` with any spacing, either kind of quote, and R's operators."""
+    return r"\s*".join(_ALIKE.get(token, re.escape(token)) for token in _tokens(name))

@@ -65,6 +65,14 @@ def test_the_whole_grammar(first, second, third, data):
     same_test(first + data.draw(joins) + second + data.draw(joins) + third)
 
 
+@pytest.mark.parametrize(
+    "term", ["I(k %% 2)", "I(k %/% 2)", "I(k %in% [1, 3])", "I(x - mean(x, na.rm=True))"]
+)
+def test_a_term_can_be_named_as_it_was_typed(term):
+    fit = ccox(f"Surv(y, d) ~ {term}", DATA)
+    close(fit.t_test(f"{term} = 0").pvalue, fit.pvalues)
+
+
 def test_other_spellings():
     same_test({"x": 0.5, 1: 0.2}, "x = 0.5, arm = 0.2")
     same_test("x == arm == 0", "x = arm = 0")
