@@ -74,6 +74,7 @@ def from_adtte(
     check_units(long)
 
     others = [c for c in long if c != "USUBJID" and not _RECORD_LEVEL.fullmatch(str(c).upper())]
+    others = [c for c in others if all(map(pd.api.types.is_hashable, long[c].dropna()[:1]))]
     patients = blank_as_missing(long[others]).groupby(long["USUBJID"], sort=False)
     single = [name for name in others if patients[name].nunique().max() <= 1]
     constant = [name for name in single if patients[name].nunique(dropna=False).max() <= 1]

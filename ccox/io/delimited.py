@@ -22,6 +22,7 @@ from ccox.io.regular import read_regular, split_lines
 #: Below this many bytes, splitting the cells one by one is the quicker way.
 _SMALL = 20_000
 _QUOTED_NAMES = re.compile(r'"[^"\n]+"( "[^"\n]+")+\n')
+_QUOTED = re.compile(rb'"(?:\\"|[^"\n])*"(?=[ \t;|\n]|$)')
 
 
 def read_delimited(
@@ -38,9 +39,11 @@ def read_delimited(
         raw = raw[len(declared[0].encode()) :]
     separator = declared[1] if declared else _find_separator(top)
     reading = replace(Reading(decimal, dayfirst), usual=None if separator == ";" else ".")
-    row_names = True if re.match(r'".*"\n"', top) and not _all_quoted(top, separator) else None
-    if row_names and b'\\"' in raw and b'""' not in raw.replace(b'\\""', b""):
-        raw = raw.replace(b'\\"', b'""')  # as write.table() escapes a quotation mark
+    # Between commas, R's row names cannot be told from a number with an unquoted decimal comma.
+    is_from_r = separator != "," and re.match(r'".*"\n"', top) and not _all_quoted(top, separator)
+    row_names = True if is_from_r else None
+    if is_from_r and b'\\"' in raw:  # as write.table() escapes a quotation mark
+        raw = _QUOTED.sub(lambda cell: cell[0][:-1].replace(b'\\"', b'""') + b'"', raw)
     if len(raw) > _SMALL and (found := read_regular(raw, separator, reading, row_names)):
         return found
     lines = split_lines(raw, separator)

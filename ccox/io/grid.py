@@ -20,6 +20,11 @@ Line = tuple[int, Sequence[Any]]
 #: How many filled lines decide where the table starts.
 HEAD = 100
 _LAB_VALUE = re.compile(r"([<>≤≥]=?\s*[-+−]?[\d.,]+.*|[\d.,]+\s*\+)")
+_NO_RESULT = re.compile(
+    r"^(n[./ ]?[adekrq]\.?|[abu]?l[lo]?o?[dq]|bdl|none|null|\?+)$|unk|missing|lost|pending|refus"
+    r"|^(not|no|below|above|under|over) |detect|negative|positive|trace",
+    re.IGNORECASE,
+)
 _MEASURE = (
     r"([kdcmµμunpf]?(g|l|m|mol|eq|gy|i?u)|cells|copies|beats|breaths|min|s|h|hr|d|day|wk|year"
     r"|10[\^*e]?\d+|10[³⁶⁹])[\^²³]?\d?"
@@ -118,7 +123,8 @@ def _find_header(lines: Sequence[Line], word: str) -> int:
             break
         next_row = rows[k + 1 + _are_units(rows[k + 1], rows[k + 2 :], sure=True)]
         is_fuller = _filled(rows[k]) > _filled(rows[first]) and any(map(is_number, next_row))
-        if is_fuller and not _are_units(rows[k], rows[k + 1 :], sure=True):
+        # Units can outnumber the names only where the row numbers have no name.
+        if is_fuller and not (rows[first][0] is None and _are_units(rows[k], rows[k + 1 :], True)):
             first = k
     if 2 * sum(map(is_number, rows[first])) > _filled(rows[first]):
         raise CcoxError(
@@ -131,12 +137,13 @@ def _find_header(lines: Sequence[Line], word: str) -> int:
 def _has_row_names(header: Sequence[Any], rows: Sequence[Sequence[Any]], quoted: bool) -> bool:
     if not rows or any(len(row) != len(header) + 1 for row in rows):
         return False
+    if all(row[-1] is None for row in rows):  # merely a separator at the end of each line
+        return False
     names = [row[0] for row in rows]
     if quoted:
         return len(set(names)) == len(names)
     # An unquoted decimal comma also adds a cell to every row, so the names must count the rows.
-    counts = names == [str(k + 1) for k in range(len(rows))]
-    return counts and len(rows) > 1 and any(row[-1] is not None for row in rows)
+    return len(rows) > 1 and names == [str(k + 1) for k in range(len(rows))]
 
 
 def _is_value(cell: Any) -> bool:
@@ -150,7 +157,8 @@ def _are_units(row: Sequence[Any], below: Sequence[Sequence[Any]], sure: bool = 
     """Whether a row has no value in it, and describes the columns of values below it.
 
     It must name a unit, hold only dashes, or have a different word above each of several such
-    columns. To be `sure` that it is not the header, most of it must be units or dashes.
+    columns and none that could be a patient's. To be `sure` that it is not the header, most of
+    it must be units or dashes.
     """
     if any(map(_is_value, row)):
         return False
@@ -167,6 +175,10 @@ def _are_units(row: Sequence[Any], below: Sequence[Sequence[Any]], sure: bool = 
     over = set(filter(is_over_values, range(len(row))))
     named = over if 0 in words else over - {0}  # row numbers have no description
     describes = named <= words.keys() and len({words[k] for k in named}) == len(named) > 1
+    describes = describes and not any(
+        _NO_RESULT.search(word) or any(word in r[k : k + 1] for r in below)
+        for k, word in words.items()
+    )
     return bool(over & units) or (bool(over & dashes) and dashes == words.keys()) or describes
 
 

@@ -31,7 +31,8 @@ def test_a_row_of_units_is_left_out_and_reported(tmp_path, units, corner):
 
 
 @pytest.mark.parametrize(
-    "first", ["<0.2,,A", "12.3+,,", "n/a,n/a,A", ",,days", "days,1,A", "ND,,A"]
+    "first",
+    ["<0.2,,A", "12.3+,,", "n/a,n/a,A", ",,days", "days,1,A", "ND,,A", "ND,BLQ,", "ill,away,A"],
 )
 def test_a_first_patient_is_not_taken_for_units(tmp_path, first):
     assert len(read(tmp_path, f"os,died,arm\n{first}\n{ROWS}")) == 4
@@ -60,9 +61,20 @@ def test_r_s_write_table(tmp_path, content):
 def test_write_table_s_escapes_and_bare_row_names(tmp_path):
     table = read(tmp_path, '"n" "note"\n"1" 1 "said \\"no\\""\n"2" 2 "a, b"\n')
     assert table["note"].tolist() == ['said "no"', "a, b"]
+    assert read(tmp_path, '"a";"b"\n"C:\\";1\n"y";2\n')["a"][0] == "C:\\"
     with pytest.warns(CcoxWarning, match="taken as row names"):
         table = read(tmp_path, "os died arm\n1 4.2 1 A\n2 7.4 1 B\n3 10.7 0 A\n")
     pd.testing.assert_frame_equal(table[list(CLEAN)], CLEAN)
+
+
+def test_quoted_text_does_not_make_row_names(tmp_path):
+    with pytest.raises(CcoxError, match="Line 2 has 4 cells"):
+        read(tmp_path, '"id","os","arm"\n"P1",4,2,"A"\n"P2",7,4,"B"\n')
+    assert read(tmp_path, '"id";"os"\n"P1";4;\n"P2";7;\n')["os"].tolist() == [4, 7]
+
+
+def test_columns_named_as_units_are_still_the_header(tmp_path):
+    assert list(read(tmp_path, "Exported by,me\nid,weeks,days\n1,2,3\n")) == ["id", "weeks", "days"]
 
 
 @pytest.mark.parametrize("header", ["os,died,arm", '"os","died","arm"'])
