@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from ccox.core.arrays import Array
 
@@ -42,15 +43,15 @@ def interpolate(
         if axis == len(places):
             return function(middle + quarter * fixed)
         result = series((*fixed, nodes[0]))
-        rises = np.empty((8, result.size))
-        start, allowed = result.copy(), tolerance(result)
+        start, allowed, rises = result.copy(), tolerance(result), []
         product, settled = np.ones(places.shape[1]), False
         for k in range(1, MOST_NODES):
-            if k > len(rises):
-                rises = np.concatenate([rises, np.empty_like(rises)])
-            rises[k - 1] = (series((*fixed, nodes[k])) - start).ravel()
+            rises.append((series((*fixed, nodes[k])) - start).ravel())
             product *= scaled[axis] - nodes[k - 1]
-            coefficient = differences[k, 1 : k + 1].dot(rises[:k]).reshape(result.shape)
+            coefficient = np.zeros(result.size)
+            for weight, rise in zip(differences[k, 1:], rises, strict=False):
+                coefficient = daxpy(rise, coefficient, a=weight)
+            coefficient = coefficient.reshape(result.shape)
             result += coefficient * product
             small = (np.abs(coefficient) * np.abs(product).max(initial=1) <= allowed).all()
             if small and settled:

@@ -46,7 +46,10 @@ class Expectation:
         apart = [reach.tail]
         if len(basis) > 1:  # a dummy would add an axis to interpolate along; one slope has but one
             apart += [key for key in keys if _is_dummy(key)]
-        self._risk = np.empty((0, len(reach.low))) if reach.risk is None else np.log([reach.risk])
+        self._risk = np.empty((0, len(reach.low)))
+        if reach.risk is not None:
+            with np.errstate(divide="ignore"):
+                self._risk = np.log([reach.risk])
         self._sums = RowSums(reach.low, reach.high, apart, [*keys, *self._risk])
         self._tail_rows = reach.extended.nonzero()[0]
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ccox.core.arrays import Array, Ranges, blocks, combine_codes, split_by
 from ccox.core.interpolation import TooRough, interpolate
+from ccox.core.threads import blas_threads
 
 #: Maps the traits (t, r) of some rows to their log weights (r, points), smoothly.
 LogWeights = Callable[[Array, slice], Array]
@@ -92,7 +93,7 @@ class RowSums:
             except TooRough as rough:
                 place = places[rough.axis]
                 below = place < (place.min() + place.max()) / 2
-                pending += [rows[below], rows[~below]]
+                pending += filter(len, (rows[below], rows[~below]))
         self._one_by_one(np.concatenate(alone), log_weights, traits, features, result)
         return result
 
@@ -137,11 +138,12 @@ class RowSums:
     ) -> Array:
         group = self._group(rows, precise=True)
         typical = np.abs(features[:, group.points]).mean(axis=1, keepdims=True)
-        return interpolate(
-            lambda place: self._together(group, log_weights, origin + directions @ place, features),
-            places,
-            lambda sums: _TOLERANCE * (typical + np.abs(sums)),
-        )
+
+        def sums_at(place: Array) -> Array:
+            return self._together(group, log_weights, origin + directions @ place, features)
+
+        with blas_threads(features.shape[1]):
+            return interpolate(sums_at, places, lambda sums: _TOLERANCE * (typical + np.abs(sums)))
 
     def _together(
         self, group: _Group, log_weights: LogWeights, trait: Array, features: Array

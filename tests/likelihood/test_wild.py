@@ -7,7 +7,6 @@ from scipy.optimize import minimize_scalar
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ccox import CensoredCox, ccox
-from ccox.inference.wild import wild_notes
 from ccox.likelihood.wild import wild_values
 from tests.support import close, derivatives, same_fit
 
@@ -16,6 +15,10 @@ DATA = pd.DataFrame({"x": rng.normal(size=200), "u": rng.normal(size=200), "e": 
 DATA["t"] = rng.exponential(np.exp(-0.4 * DATA.x - 0.3 * DATA.u))
 DATA["seen"], DATA["site"] = rng.random(200) < 0.7, rng.integers(2, size=200)
 DATA = DATA.sort_values("t", ignore_index=True)
+
+
+def wild_notes(fit):
+    return [note for note in fit.notes if note.startswith("Wild value")]
 
 
 def with_value(value, rows=0, columns="x"):
@@ -99,16 +102,16 @@ def test_a_value_that_decides_the_coefficient_is_named():
         return np.logaddexp.accumulate(eta[::-1]).sum() - eta.sum()
 
     close(fit.params, minimize_scalar(loss, (0, 1e-4), tol=1e-10).x, 1e-5)
-    [note] = wild_notes(fit._fit)
+    [note] = wild_notes(fit)
     assert "`x` is 9999 in row 100, while the rest lie from" in note
     for remedy in (data.replace(9999, np.nan), data.assign(x=data.x.rank())):
-        assert not wild_notes(ccox("Surv(t, e) ~ x", remedy)._fit)
+        assert not wild_notes(ccox("Surv(t, e) ~ x", remedy))
 
 
 def test_a_wild_censored_covariate_is_named():
     row = int(DATA.seen.idxmax())
     fit = ccox('Surv(t, e) ~ cens(u, seen, type="left")', with_value(-999, row, "u"))
-    assert f"is -999 in row {row}," in wild_notes(fit._fit)[0]
+    assert f"is -999 in row {row}," in wild_notes(fit)[0]
 
 
 def test_an_infinite_coefficient_beside_a_wild_value_is_still_named():
