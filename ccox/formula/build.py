@@ -144,11 +144,12 @@ def _outcome(formula: Formula, scope: Scope, one_two: bool) -> tuple[Array | Non
 def _sources(formula: Formula, scope: Scope) -> dict[str, Array]:
     """The numbers behind transforms and interactions, against which a term is plotted."""
     right, memory = formula.right, scope.memory
+    alone = {term[0].text for term in right.terms if len(term) == 1}
     names = (
         name
         for factor in right.factors
         if not factor.censored
-        and ((factor,) not in right.terms if factor.bare else not scope.evaluate(factor).declared)
+        and (factor.text not in alone if factor.bare else not scope.evaluate(factor).declared)
         for name in memory.columns_of(factor)
     )
     columns = {name: scope.column(name).data for name in names}

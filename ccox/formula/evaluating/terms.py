@@ -40,14 +40,20 @@ class Layout:
     def learn(
         cls, right: RightSide, value_of: Callable[[Expression], Value], scope: Scope
     ) -> "Layout":
-        factors = right.factors
-        codings = [Coding.learn(f.text, value_of(f), scope.examples) for f in factors]
+        values = [value_of(factor) for factor in right.factors]
+        if not right.strata and all(map(_is_one_number, values)):
+            return _of_numbers(right, tuple(value.label for value in values))
+        pairs = zip(right.factors, values, strict=True)
+        codings = [Coding.learn(f.text, value, scope.examples) for f, value in pairs]
+        return cls.of_codings(right, codings, in_baseline(right, codings, scope.memory))
+
+    @classmethod
+    def of_codings(cls, right: RightSide, codings: list[Coding], absorbed: set[int]) -> "Layout":
         shape = shape_of(right)
         limits.check_columns(len(shape), term_label(right.terms[-1]) if shape else "")
         spans = tuple(coding.reduced is not None for coding in codings)
         parts: list[list[Part]] = []
         terms: list[str] = []
-        absorbed = in_baseline(right, codings, scope.memory)
         for term, pieces in zip(right.terms, pieces_of(shape, spans, absorbed), strict=True):
             label = term_label(term)
             for piece in pieces:
@@ -75,7 +81,7 @@ class Layout:
     def _factors(self) -> list[Expression]:
         return [parse_expression(coding.text) for coding in self.codings]
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(":".join(self.codings[k].names[j] for k, j in parts) for parts in self.parts)
 
@@ -129,6 +135,18 @@ class Layout:
         return np.array(
             [_product([encoded[k].column(j) for k, j in parts]) for parts in self._functions]
         )
+
+
+def _is_one_number(value: Value) -> bool:
+    special = value.cuts is not None or value.declared is not None or value.redundant is not None
+    return not (special or value.fields or value.role or value.is_text)
+
+
+@lru_cache(maxsize=64)
+def _of_numbers(right: RightSide, labels: tuple[str, ...]) -> Layout:
+    """The layout of plain numbers depends on the text alone, and is a tenth of a small fit."""
+    pairs = zip(right.factors, labels, strict=True)
+    return Layout.of_codings(right, [Coding(f.text, [label], [0]) for f, label in pairs], set())
 
 
 def _where(covariates: list[Array], where: Array, _: object = None) -> str:

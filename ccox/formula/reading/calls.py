@@ -3,7 +3,7 @@
 import ast
 import copy
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from ccox.errors import CcoxError, check_choice
@@ -51,7 +51,7 @@ class Censored:
         """The arguments that every row needs. A blank end is open, and a blank limit is none."""
         return {"interval": [], "data": [self.first]}.get(self.kind, self.arguments)
 
-    @property
+    @cached_property
     def key(self) -> tuple[str | None, ...]:
         """The same for every spelling of one covariate."""
         parts = (self.first, self.second, self.below, self.above)
