@@ -73,6 +73,15 @@ class Labels:
         own = self.own(text)
         return self._words(_tree(text), outermost=True) if own is None else own
 
+    def coefficient(self, name: str) -> str:
+        """From its name alone, where there is no model to ask: `factor(x)[T.2]` is "x: 2"."""
+        words = []
+        for part in _outside_brackets(name, ":"):
+            text, *_ = _outside_brackets(part, "[")
+            level = part[len(text) + 1 : -1].removeprefix("T.")
+            words.append(self.factor(text) + f": {self.level(text, level)}" * bool(level))
+        return self.own(name) or " × ".join(words)
+
     def time(self, text: str) -> str:
         """The title of a time axis."""
         words = self._words(_tree(text))
@@ -199,6 +208,18 @@ def _tree(text: str) -> ast.expr:
         return masked.tree(masked.text)
     except CcoxError:  # a column's bare name, such as "tumour size"
         return ast.Name(text)
+
+
+def _outside_brackets(name: str, mark: str) -> list[str]:
+    """Split at each `mark` that no call or level encloses. A level may be "(0, 1]"."""
+    parts, depth = [""], 0
+    for character in name:
+        if character == mark and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+        depth += (character in "([") - (character in ")]")
+    return parts
 
 
 def _is_column(node: Any) -> bool:

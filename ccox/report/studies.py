@@ -6,7 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ccox.errors import check_choice
+from ccox.report.labels import Labels
 from ccox.report.style import GREY, MARKERS, colour, literal, one_or_all, panels, series
+
+
+def _title(term: str, words: Any) -> str:
+    """`words` is the user's `labels` argument."""
+    return literal(Labels.of(words).coefficient(term), 34)
 
 
 def _chosen(terms: Any, known: Any) -> list[str]:
@@ -16,7 +22,9 @@ def _chosen(terms: Any, known: Any) -> list[str]:
     return chosen
 
 
-def estimates_plot(replicates: pd.DataFrame, truth: pd.Series, terms: Any, ax: Any) -> Any:
+def estimates_plot(
+    replicates: pd.DataFrame, truth: pd.Series, terms: Any, ax: Any, words: Any = None
+) -> Any:
     terms, labels = _chosen(terms, replicates["term"].unique()), replicates["estimator"].unique()
     axes = panels(ax, len(terms), (4.4, 1.3 + 0.42 * len(labels)))
     for panel, term in zip(axes, terms, strict=True):
@@ -35,12 +43,13 @@ def estimates_plot(replicates: pd.DataFrame, truth: pd.Series, terms: Any, ax: A
         panel.set_yticks(range(len(labels)), list(map(literal, labels)))
         panel.set(ylim=(len(labels) - 0.5, -0.5), xlabel="Estimate: median, middle 50% and 95%")
         panel.set_title(
-            literal(term) + " (dotted: truth)" * (not np.isnan(truth[term])), fontsize="medium"
+            _title(term, words) + " (dotted: truth)" * (not np.isnan(truth[term])),
+            fontsize="medium",
         )
     return one_or_all(axes)
 
 
-def power_plot(table: pd.DataFrame, alpha: float, terms: Any, ax: Any) -> Any:
+def power_plot(table: pd.DataFrame, alpha: float, terms: Any, ax: Any, words: Any = None) -> Any:
     terms = _chosen(terms, table.index.unique("term"))
     axes = panels(ax, len(terms), (3.9, 3.3))
     for panel, term in zip(axes, terms, strict=True):
@@ -56,12 +65,14 @@ def power_plot(table: pd.DataFrame, alpha: float, terms: Any, ax: Any) -> Any:
             panel.plot(part.index.get_level_values("n"), part["power"], **style)
         panel.axhline(alpha, color=GREY, linewidth=0.8, linestyle=":")
         panel.set(ylim=(0, 1.03), xlabel="Patients", ylabel="Share of tests that reject")
-        panel.set_title(literal(term), fontsize="medium")
+        panel.set_title(_title(term, words), fontsize="medium")
     axes[0].legend(frameon=False, fontsize="small")
     return one_or_all(axes)
 
 
-def p_value_plot(replicates: pd.DataFrame, term: str, alpha: float, ax: Any) -> Any:
+def p_value_plot(
+    replicates: pd.DataFrame, term: str, alpha: float, ax: Any, words: Any = None
+) -> Any:
     (term,) = _chosen(term, replicates["term"].unique())
     by_size = replicates[replicates["term"] == term].groupby("n")
     axes = panels(ax, len(by_size), (3.9, 3.3))
@@ -78,7 +89,7 @@ def p_value_plot(replicates: pd.DataFrame, term: str, alpha: float, ax: Any) -> 
             )
         panel.axvline(np.log10(alpha), color=GREY, linewidth=0.8, linestyle=":")
         panel.set(
-            xlabel=f"log10 p for {literal(term, 30)}",
+            xlabel=f"log10 p for {_title(term, words)}",
             ylabel="Subsets",
             ylim=(0, 1.35 * panel.get_ylim()[1]),
         )

@@ -118,6 +118,12 @@ def test_ways_to_name_a_level(fit, labels):
     assert "Mine" in fit.summary(labels=labels).tables[1].as_text()
 
 
+def test_a_coefficient_in_words_from_its_name():
+    words = Labels.of(LABELS).coefficient
+    assert words("factor(extent)[T.2]:cens(age, seen)") == "extent: Muscle × Age"
+    assert words("rx[T.a:b]:period(1)[(0, 1]]") == "Treatment: a:b × period of follow-up: 0 to 1"
+
+
 def test_labels_that_miss_are_reported(fit):
     with pytest.warns(CcoxWarning, match="Did you mean `extent`"):
         fit.summary(labels={"Extnt": "Spread", "rx": "Arm"})
