@@ -128,8 +128,9 @@ def expected(fit: Fitted, new: Patients, start: Array | None, stop: Array) -> tu
 def baseline_hazard(fit: Fitted) -> pd.DataFrame:
     """The hazard of a design row of zeros, at each event time of each stratum."""
     sets, strata = fit.problem.sets, fit.dataset.encoder.strata
-    log_jumps = fit.problem.log_baseline(fit.params)
-    if np.abs(log_jumps).max() > 700:
+    with np.errstate(divide="ignore"):  # the jump at a wild value's own event may be zero
+        log_jumps = fit.problem.log_baseline(fit.params)
+    if log_jumps.max() > 700 or np.median(log_jumps) < -700:
         raise CcoxError(
             "The hazard at covariates of zero is beyond floating-point range, because zero is so "
             "far from the data. Centre the covariates, or use predict_survival()."

@@ -150,3 +150,12 @@ def test_times_beyond_follow_up_warn_and_bad_times_fail():
     for times in ([-1], [np.nan], "soon", [[1, 2]]):
         with pytest.raises(CcoxError, match="times must be"):
             fit.predict_survival({"x": 0}, times)
+
+
+def test_the_baseline_hazard_survives_a_wild_value_but_not_a_distant_zero():
+    wild = pd.concat([DATA, DATA[:1].assign(x=9999, y=0.01, d=1)], ignore_index=True)
+    table = ccox("Surv(y, d) ~ x", wild).baseline_hazard()
+    close(table[1:], ccox("Surv(y, d) ~ x", DATA).baseline_hazard(), 1e-5)
+    for shift in (1e4, -1e4):
+        with pytest.raises(CcoxError, match="Centre the covariates"):
+            ccox("Surv(y, d) ~ x", DATA.assign(x=DATA.x + shift)).baseline_hazard()
