@@ -117,7 +117,7 @@ def lines(reps=1000):
     return rows, ["Trials", "R²", "Line", *HEADER]
 
 
-def hard(reps=300):
+def hard(reps=100):
     designs = {
         "R² 0, errors correlated by 0.8": {"r2": 0, "tau": 0.75, "sd": (0.25, 0.2), "trials": 20},
         "R² 1": {"r2": 1},
@@ -134,7 +134,7 @@ def hard(reps=300):
     return rows, ["Design", "Line", *HEADER]
 
 
-def copulas(reps=200):
+def copulas(reps=100):
     """300 patients. The first sample of each design also goes to BFGS, from three starts."""
     rows = []
     for k, (family, thetas) in enumerate(literal.THETAS.items(), 20):

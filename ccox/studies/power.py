@@ -66,9 +66,9 @@ class PowerStudy(Summarised):
         figure = Figure("The power of each test, against sample size.", self.plot)
         return Report("Power study", [*blocks, figure, notes_block([*self._notes, note])])
 
-    def plot(self, terms: Any = None, ax: Any = None) -> Any:
+    def plot(self, terms: Any = None, ax: Any = None, *, labels: Any = None) -> Any:
         """Power curves, a panel for each term. Returns the axes."""
-        return power_plot(self.table, self._alpha, terms, ax)
+        return power_plot(self.table, self._alpha, terms, ax, labels)
 
 
 def _crossing(curve: pd.Series, power: float) -> float:

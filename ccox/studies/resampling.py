@@ -55,7 +55,7 @@ class ResamplingStudy(Summarised):
         notes = notes_block(self._notes + failure_notes(self.replicates))
         return Report("Resampling study", [*blocks, figure, notes])
 
-    def plot(self, term: str | None = None, ax: Any = None) -> Any:
+    def plot(self, term: str | None = None, ax: Any = None, *, labels: Any = None) -> Any:
         """Histograms of log10 p, a panel for each size. By default for the cens() term."""
         terms = list(self.table.index.unique("term"))
         return p_value_plot(
@@ -63,6 +63,7 @@ class ResamplingStudy(Summarised):
             term or next((t for t in terms if "cens(" in t), terms[0]),
             self._alpha,
             ax,
+            labels,
         )
 
 

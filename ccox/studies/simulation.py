@@ -140,10 +140,10 @@ class SimulationStudy(Summarised):
         )
         return Report("Simulation study", [*blocks, figure, notes_block(notes)], methods=methods)
 
-    def plot(self, terms: Any = None, ax: Any = None) -> Any:
+    def plot(self, terms: Any = None, ax: Any = None, *, labels: Any = None) -> Any:
         """Box plots of the estimates against the truth, a panel for each term. Returns the axes."""
         return estimates_plot(
-            self.replicates, self.table["truth"].groupby("term").first(), terms, ax
+            self.replicates, self.table["truth"].groupby("term").first(), terms, ax, labels
         )
 
 

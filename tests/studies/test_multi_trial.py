@@ -38,6 +38,7 @@ def test_power_and_failures():
     power = power_study(lambda k: scenarios.multi_trial(60, k), [4, 5], reps=2, seed=1)
     assert power.table["failed"].xs(("adjusted", "r2")).tolist() == [2, 0]
     assert power.table.index.unique("term").tolist() == ["r2"]
+    assert power.plot(labels={"r2": "R squared"}).get_title() == "R squared"
 
 
 def test_refusals():
