@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from ccox.core.arrays import Array, Ranges, run_starts
+from ccox.core.arrays import Array, Ranges, gram, run_starts
 from ccox.core.design import Design, Predictors, take
 from ccox.covariate.curve import Curve, Reach
 from ccox.covariate.distribution import BLOCK_ENTRIES, Derivatives, Distribution, Masses, Nodes
 from ccox.covariate.ends import find_ends
 from ccox.covariate.hazards import CellMasses, Passages
-from ccox.covariate.shift import other_covariates
+from ccox.covariate.shift import other_covariates, unit_weight
 from ccox.errors import CcoxError
 
 #: The support is kept whole up to this many points, and this many (row, point) pairs.
@@ -22,6 +22,7 @@ _CELLS = 100
 _MOST_ENTRIES = 60_000_000
 #: A jump this small stands for a mass of zero.
 _LOG_FLOOR = np.log(1e-12)
+_DRIFT = 0.3
 
 
 class Cells(Distribution):
@@ -32,12 +33,17 @@ class Cells(Distribution):
     function and the rescaled value, so no cell is either heavy or wide. They do not depend on
     the formula's terms, which keeps nested models comparable.
 
+    With several `pieces`, a regression's coefficients change along the range. A ridge on each
+    change, with a standard deviation of `_DRIFT` for each of the regressors', keeps them steady.
+
     Attributes
     ----------
     points, cells : how many there are of each
     """
 
-    def __init__(self, design: Design, curve: Curve, tail: str, limit: int | None) -> None:
+    def __init__(
+        self, design: Design, curve: Curve, tail: str, limit: int | None, pieces: int
+    ) -> None:
         rows, bounds = design.predictors, design.bounds
         reach = curve.reach(bounds.widened(), rows.given, "largest")
         censored, observed = np.flatnonzero(~bounds.exact), np.flatnonzero(bounds.exact)
@@ -53,12 +59,27 @@ class Cells(Distribution):
             assert isinstance(nodes.points, slice)
             cell[nodes.rows] = nodes.points.start
         case = np.ones(len(design)) if design.weights is None else design.weights
-        self._passages = Passages(self._levels, cell, bounds.exact, self._regressors(rows), case)
+        regressors = self._regressors(rows)
+        # If no row has a choice of cells, the regression has no bearing on the outcome's model.
+        has_choice = len(regressors) and any(len(nodes.log_share) > 1 for nodes in self.blocks)
+        pieces = min(pieces, self.cells - 1) if has_choice else 1
+        self._piece = np.minimum(
+            np.arange(self.cells) * pieces // max(1, self.cells - 1), pieces - 1
+        )
+        self.start = np.append(
+            self.start, np.tile([] if curve.coef is None else curve.coef, pieces)
+        )
+        self._can_vanish = ~np.isin(np.arange(self.cells), cell[observed])
+        self._passages = Passages(self._levels, self._piece, cell, bounds.exact, regressors, case)
         shares = self._moments[0, reach.low[observed]] / self._cell_mass[cell[observed]]
         self._observed_share = float(case[observed] @ np.log(shares))
         self._ridge = np.zeros((len(self.start), len(self.start)))
+        ridge, changes = self._ridge[self.cells :, self.cells :], np.diff(np.eye(pieces), axis=0)
+        if pieces > 1:
+            spread = gram(regressors, case / case.sum()) * unit_weight(design.weights)
+            ridge += np.kron(changes.T @ changes, spread) / _DRIFT**2
         if curve.penalty is not None:
-            self._ridge[self.cells :, self.cells :] = curve.penalty
+            ridge += np.kron(np.eye(pieces), curve.penalty) / pieces
 
     def _gather(self, limit: int | None, entries: int) -> None:
         curve, design = self.curve, self._design
@@ -76,7 +97,7 @@ class Cells(Distribution):
         firsts = [*self._cell_of[curve.edges[:-1]], self.cells]
         self._levels = [slice(a, b) for a, b in pairwise(firsts)]
         jump[[level.stop - 1 for level in self._levels]] = np.inf
-        self.start = np.append(np.log(jump), [] if curve.coef is None else curve.coef)
+        self.start = np.log(jump)
         basis = design.columns.basis(design.bounds.sign * curve.values)
         self._origin = basis.mean(axis=1, keepdims=True)  # sums about it do not cancel
         self._moments = np.vstack([mass, mass * (basis - self._origin)])
@@ -136,7 +157,7 @@ class Cells(Distribution):
             )
 
     def masses(self, params: Array, nodes: Nodes) -> Masses:
-        return CellMasses(params, self.cells, nodes)
+        return CellMasses(params, self._piece, nodes)
 
     def _penalty(self, params: Array) -> tuple[float, Array]:
         finite = np.where(np.isfinite(params), params, 0)
@@ -144,8 +165,7 @@ class Cells(Distribution):
         return float(finite @ slope) / 2, slope
 
     def known_loglik(self, params: Array) -> float:
-        own = self._passages.case @ self._passages.log_chances(params)
-        return float(own) + self._observed_share - self._penalty(params)[0]
+        return self._passages.loglik(params) + self._observed_share - self._penalty(params)[0]
 
     def known(self, params: Array) -> Derivatives:
         at = self._passages.derivatives(params)
@@ -156,7 +176,7 @@ class Cells(Distribution):
         return self._passages.scores(params, directions)
 
     def steer(self, params: Array, score: Array) -> tuple[Array, Array]:
-        """Steps are taken in the jumps' square roots, so that a mass can reach zero, and leave it.
+        """A cell with no observed value moves in its jump's root, so as to reach zero, or leave it.
 
         The likelihood is convex in the root of a tiny mass that wants to grow. That curvature
         is reversed, which changes nothing at the maximum, where the score is zero.
@@ -164,12 +184,13 @@ class Cells(Distribution):
         active, extra = np.isfinite(params), np.zeros(len(params))
         pull = score[: self.cells]
         active[: self.cells] &= (params[: self.cells] > _LOG_FLOOR) | (pull > 0)
-        extra[: self.cells] = np.where(pull > 0, 1.5, 0.5) * pull
+        extra[: self.cells] = np.where(pull > 0, 1.5, 0.5) * pull * self._can_vanish
         return active, extra
 
     def move(self, params: Array, step: Array) -> Array:
         result = params + step
         change = 2 * np.log(np.maximum(1 + step[: self.cells] / 2, 0.01))
+        change = np.where(self._can_vanish, change, step[: self.cells].clip(-2, 2))
         result[: self.cells] = np.maximum(params[: self.cells] + change, _LOG_FLOOR)
         return result
 
@@ -188,8 +209,16 @@ class Cells(Distribution):
     def unplaced(self, params: Array) -> float:
         curve, design = self.curve, self._design
         tails = curve.edges[curve.levels(design.predictors.given, len(design)) + 1] - 1
-        mass = np.exp(replace(self._passages, cell=self._cell_of[tails]).log_chances(params))
-        return float(np.average(mass * np.isfinite(curve.before[tails]), weights=design.weights))
+        case = np.ones(len(design)) if design.weights is None else design.weights
+        rows = (
+            self._cell_of[tails],
+            np.zeros(len(design), dtype=bool),
+            self._regressors(design.predictors),
+            case,
+        )
+        return Passages(self._levels, self._piece, *rows).mean_chance(
+            params, np.isfinite(curve.before[tails])
+        )
 
     def end_regressors(self, rows: Predictors, blocks: list[Nodes]) -> list[Array]:
         return [other_covariates(rows, len(self._levels))] * len(self.ends)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from ccox.core.arrays import Array, blocks, gram
 from ccox.covariate.distribution import BLOCK_ENTRIES, Derivatives, Nodes, normalise, row_sums
@@ -19,7 +20,10 @@ TRUST = (1.0, 0.97, 0.8, 0.0)
 _RIDGE = 1e-3
 #: τ is kept within (−1, 1) by adding this many times log(1 − τ²) to the log-likelihood.
 _BARRIER = 1.0
+#: A covariate that is predicted to this many parts of its own spread has no distribution to fit.
+_SHARPEST = 1e4
 _ROUGH = Rule(nodes=16, points=16, seed=0)
+_HALVINGS, _SIDES = 0.5 ** np.arange(30)[:, None], np.array([[-1], [1]])
 
 
 @dataclass(frozen=True)
@@ -43,9 +47,9 @@ class Latent:
         parts = (rows[part] for part in blocks(len(rows), self.shape.q, BLOCK_ENTRIES))
         return [self.bare_nodes(r, self.lower[:, None, r], np.zeros((1, len(r)))) for r in parts]
 
-    def censored(self, params: Array, rule: Rule = _ROUGH) -> list[Nodes]:
+    def censored(self, params: Array) -> list[Nodes]:
         cuts = np.tile([-np.inf, np.inf], (self.shape.q, 1))
-        found = place(self.shape, params, self.lower, self.upper, self.z, cuts, rule)
+        found = place(self.shape, params, self.lower, self.upper, self.z, cuts, _ROUGH)
         return [self.bare_nodes(*block) for block in found]
 
     @cached_property
@@ -84,55 +88,101 @@ class Latent:
             missing += more[1]
         return Derivatives(loglik, score, complete, missing)
 
+    def allows(self, params: Array) -> bool:
+        return bool(
+            (params[self.shape.diagonal] > 0).all() and (abs(params[self.shape.skews]) < 1).all()
+        )
+
     @np.errstate(all="ignore")
-    def climb(
-        self, params: Array, fixed: list[Nodes] | None = None
-    ) -> tuple[Array, Derivatives, bool]:
-        """The maximum, the derivatives there, and whether it was reached.
+    def settle(self, params: Array) -> Array | None:
+        """For several covariates, the maximum to about a standard error; None if there is none.
 
-        With `fixed` points it is found exactly. Otherwise rough ones are placed afresh at each
-        step, and it is found to a fraction of a standard error.
+        That is near enough to place the points that the joint likelihood will reweight. Rough
+        points are placed afresh at each step.
         """
-        tolerance = self.case.mean() * (1e-14 if fixed is not None else 0.05 * self.shape.q**2)
-        parts = [*self.observed, *(self.censored(params) if fixed is None else fixed)]
-        for _ in range(100):
+        for _ in range(12):
+            parts = [*self.observed, *self.censored(params)]
             at = self.derivatives(params, parts)
-            steps = (solve_positive(at.complete - t * at.missing, at.score) for t in TRUST)
-            step = next((step for step in steps if step is not None), None)
+            step = _step(at)
             if step is None:
+                return None
+            trials = filter(self.allows, params + _HALVINGS * step)
+            params = next((x for x in trials if self.loglik(x, parts) >= at.loglik), params)
+            if step @ at.score < self.case.mean() * max(len(params), len(self.case) / 100):
                 break
-            if step @ at.score < tolerance:
-                return params, at, True
-            for trial in params + 0.5 ** np.arange(25)[:, None] * step:
-                if (trial[self.shape.diagonal] > 0).all() and (
-                    abs(trial[self.shape.skews]) < 1
-                ).all():
-                    there = parts if fixed is not None else [*self.observed, *self.censored(trial)]
-                    if self.loglik(trial, there) >= at.loglik - 1e-12 * abs(at.loglik):
-                        break
-            else:
-                break
-            if fixed is None and np.abs(trial - params).max() < 0.02 * np.abs(step).max():
-                return trial, at, True  # the rough points' own error is all that is left
-            params, parts = trial, there
-        return params, at, False
+        return params if params[self.shape.diagonal].max() < _SHARPEST else None
 
-    def plain_start(self) -> Array:
-        """For one covariate: the standard distribution, whatever the regressors."""
-        return self.shape.join(np.ones((1, 1)), np.zeros((1, len(self.z))), np.zeros(1))
 
-    def residuals(self, params: Array) -> Array:
-        """(n,) for one covariate, each row's expected error."""
+class Margin(Latent):
+    """One covariate, for which a censored row's chance has a closed form."""
+
+    @cached_property
+    def _censored(self) -> tuple[Array, Array, Array, Array]:
+        """The rows; their ends (2, c), zero if open; which are open; and their regressors."""
+        rows = np.flatnonzero(self.lower[0] != self.upper[0])
+        ends = np.array([self.lower[0, rows], self.upper[0, rows]])
+        return rows, np.where(np.isfinite(ends), ends, 0), np.isinf(ends), self.z[:, rows]
+
+    def _chances(self, params: Array) -> tuple[Array, Array, Array]:
+        """The errors at each end; the log chance between them; and its slope in each."""
+        (_, u, is_open, z), law = self._censored, self.shape.family.errors
         root, slopes, skew = self.shape.split(params)
-        result = skewed(self.lower[0], skew)
-        for nodes in self.censored(params):
-            assert not isinstance(nodes.points, slice)
-            weights = normalise(Density(self.shape, params, nodes).log_mass())[0]
-            result[nodes.rows] = row_sums(skewed(nodes.points, skew), weights)[0]
-        return root[0, 0] * result - slopes[0] @ self.z
+        errors = root[0, 0] * skewed(u, skew) - slopes[0] @ z
+        low, high = np.where(is_open, _SIDES * np.inf, law.to_normal(errors))
+        flip = low > -high
+        low, high = special.log_ndtr(np.where(flip, [-high, -low], [low, high]))
+        log_chance = high + np.log1p(-np.exp(low - high))
+        pull = np.where(is_open, 0, _SIDES * np.exp(law.log_density(errors) - log_chance))
+        return errors, log_chance, pull
+
+    def evaluate(self, params: Array) -> Derivatives:
+        loglik, score, complete, missing = self.derivatives(params, self.observed)
+        (rows, u, _, z), (errors, log_chance, pull) = self._censored, self._chances(params)
+        case, height, skews = self.case[rows], np.sqrt(1 + u * u), self.shape.skews
+        gradients = np.empty((len(params), *u.shape))
+        gradients[0], gradients[1 : 1 + len(z)] = u - params[skews].sum() * height, -z[:, None]
+        gradients[skews] = -params[0] * height
+        by_row = row_sums(gradients, pull)
+        bend = case * pull * self.shape.family.errors.slope(errors)
+        complete += gram(by_row, case) - gram(gradients.reshape(len(params), -1), bend.ravel())
+        missing[0, skews] -= (case * pull * height).sum()
+        missing[skews, 0] = missing[0, skews]
+        return Derivatives(loglik + case @ log_chance, score + by_row @ case, complete, missing)
+
+    @np.errstate(all="ignore")
+    def fit(self, tolerance: float) -> tuple[Array, float] | None:
+        """The maximum, to `tolerance` standard errors, and its height; None if there is none."""
+        params = np.eye(self.shape.size)[0]
+        at = self.evaluate(params)
+        for _ in range(200):
+            step = _step(at)
+            if step is None or params[0] > _SHARPEST:
+                return None
+            if step @ at.score < tolerance**2 * self.case.mean():
+                return params, at.loglik
+            for trial in filter(self.allows, params + _HALVINGS * step):
+                if (there := self.evaluate(trial)).loglik >= at.loglik - 1e-12 * abs(at.loglik):
+                    break
+            else:
+                return None
+            params, at = trial, there
+        return None
+
+    @np.errstate(all="ignore")
+    def residuals(self, params: Array) -> Array:
+        """(n,) each row's expected error, if the errors are normal."""
+        root, slopes, skew = self.shape.split(params)
+        result = root[0, 0] * skewed(self.lower[0], skew) - slopes[0] @ self.z
+        result[self._censored[0]] = -self._chances(params)[2].sum(axis=0)
+        return result
 
 
-def join_margins(shape: Shape, margins: list[tuple[Latent, Array]]) -> Array:
+def _step(at: Derivatives) -> Array | None:
+    steps = (solve_positive(at.complete - trust * at.missing, at.score) for trust in TRUST)
+    return next((step for step in steps if step is not None), None)
+
+
+def join_margins(shape: Shape, margins: list[tuple[Margin, Array]]) -> Array:
     """A start for several covariates, from the fit of each and their residuals' correlation."""
     roots, slopes, skews = zip(*(one.shape.split(params) for one, params in margins), strict=True)
     residuals, case = (

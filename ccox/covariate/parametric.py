@@ -12,7 +12,7 @@ from ccox.core.arrays import Array
 from ccox.core.design import Design, Predictors
 from ccox.covariate.distribution import Derivatives, Distribution, End, Masses, Nodes, row_sums
 from ccox.covariate.families import Density, Family, Shape, skewed
-from ccox.covariate.latent import Latent, join_margins
+from ccox.covariate.latent import Latent, Margin, join_margins
 from ccox.covariate.quadrature import Rule, place
 from ccox.covariate.shift import Whitening
 from ccox.covariate.tails import tail_of
@@ -63,6 +63,7 @@ class Parametric(Distribution):
         self.ends = list(_unseen_ends(lower, upper))
         both = np.hstack([lower, upper])
         self._range = np.array([(x.min(), x.max()) for x in (y[np.isfinite(y)] for y in both)])
+        self._tolerance = 1e-7 if exact else 0.3
         self._held = self._to_hold(tail)
         z = self._regressors(people.predictors)
         margins = [self._margin(k, lower[k], upper[k], z) for k in range(len(lower))]
@@ -71,13 +72,13 @@ class Parametric(Distribution):
         self.latent = Latent(self.shape, self._to_u(lower), self._to_u(upper), z, self._case)
         self.start = margins[0][2]
         if len(margins) > 1:
-            start = join_margins(self.shape, [margin[1:] for margin in margins])
-            self.start, _, reached = self.latent.climb(start)
-            self._check(reached, "they may be nearly collinear, or too rarely observed together")
-        if exact:
-            fixed = self.latent.censored(self.start, Rule(2 * NODES, POINTS))
-            self.start, _, reached = self.latent.climb(self.start, fixed)
-            self._check(reached, "its likelihood has no clear peak")
+            start = self.latent.settle(join_margins(self.shape, [margin[1:] for margin in margins]))
+            if start is None:
+                raise CcoxError(
+                    f'curve="{name}" cannot be fitted to {listing(self.labels)}: one of them is '
+                    "all but a function of the others. Leave it out."
+                )
+            self.start = start
         seen = lower == upper
         logs = np.log(np.where(seen & [[scale.log] for scale in self.scales], lower, 1))
         spreads = np.log([[scale.spread] for scale in self.scales])
@@ -86,13 +87,6 @@ class Parametric(Distribution):
         self.rule = Rule(limit or NODES, points, seed=1)
         self.usual = self._basis(np.linspace(self._range[:, 0], self._range[:, 1], 34)[1:-1].T)
         self.blocks = list(self._blocks(design.predictors, self.rule))
-
-    def _check(self, reached: bool, reason: str) -> None:
-        if not reached:
-            raise CcoxError(
-                f'curve="{self._name}" cannot be fitted to {listing(self.labels)}: {reason}. '
-                "Use fewer regressors in `given`, or leave out a covariate."
-            )
 
     def _to_hold(self, tail: str) -> list[int]:
         """The covariates whose effect is held level past the recorded range."""
@@ -117,7 +111,7 @@ class Parametric(Distribution):
     def _to_u(self, values: Array) -> Array:
         return np.array([scale.forward(x) for scale, x in zip(self.scales, values, strict=True)])
 
-    def _margin(self, k: int, lower: Array, upper: Array, z: Array) -> tuple[Scale, Latent, Array]:
+    def _margin(self, k: int, lower: Array, upper: Array, z: Array) -> tuple[Scale, Margin, Array]:
         """One covariate's own fit, on the better of the scales that its family allows."""
         positive = bool((upper > 0).all() and (lower[np.isfinite(lower)] >= 0).all())
         if self._family.logs and not positive:
@@ -150,7 +144,7 @@ class Parametric(Distribution):
 
     def _fit_margin(
         self, log: bool, lower: Array, upper: Array, z: Array
-    ) -> tuple[float, Scale, Latent, Array] | None:
+    ) -> tuple[float, Scale, Margin, Array] | None:
         ends = Scale(log).forward(np.array([lower, upper]))
         finite = np.isfinite(ends)
         shares = (finite * self._case).ravel()
@@ -160,13 +154,12 @@ class Parametric(Distribution):
         if not spread > 1e-12 * abs(centre):
             return None
         low, high = (ends[:, None] - centre) / spread
-        latent = Latent(Shape(self._family, 1, len(z) - 1), low, high, z, self._case)
-        params, at, reached = latent.climb(latent.plain_start())
-        if not reached or params[0] > 1e4:
+        latent = Margin(Shape(self._family, 1, len(z) - 1), low, high, z, self._case)
+        if (found := latent.fit(self._tolerance)) is None:
             return None
-        exact = lower == upper
+        (params, loglik), exact = found, lower == upper
         log_jacobian = self._case[exact] @ (np.log(spread) + log * ends[0, exact])
-        return at.loglik - log_jacobian, Scale(log, centre, spread), latent, params
+        return loglik - log_jacobian, Scale(log, centre, spread), latent, params
 
     def _blocks(self, rows: Predictors, rule: Rule) -> Iterator[Nodes]:
         assert rows.bounds is not None

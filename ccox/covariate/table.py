@@ -24,6 +24,7 @@ class CurveMethod:
     family : a parametric model that goes on past the observed values
     regresses : `given` holds regressors; otherwise there is a curve for each of its levels
     in_joint : its steps can serve as the joint likelihood's support
+    pieces : the stretches of the range in which the joint likelihood lets its coefficients differ
     """
 
     label: str
@@ -33,6 +34,7 @@ class CurveMethod:
     takes_several: bool = False
     regresses: bool = False
     in_joint: bool = False
+    pieces: int = 1
 
     def is_parametric(self, tail: str | None) -> bool:
         """Whether it goes on past the observed values under this tail."""
@@ -57,6 +59,9 @@ CURVES = {
     "nelson-aalen": CurveMethod("Nelson-Aalen", nelson_aalen),
     "turnbull": CurveMethod("Turnbull", turnbull, takes_intervals=True, in_joint=True),
     "cox": CurveMethod("Cox model", cox_curve, regresses=True, in_joint=True),
+    "piecewise-cox": CurveMethod(
+        "piecewise Cox model", cox_curve, regresses=True, in_joint=True, pieces=4
+    ),
     "weibull": CurveMethod(
         "Weibull", weibull_curve, Family(GUMBEL, logs=True), takes_intervals=True, regresses=True
     ),

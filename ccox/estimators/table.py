@@ -142,7 +142,7 @@ def _default_curve(options: Options, censoring: str) -> str:
             'distribution. Add curve="lognormal" or "normal", or use estimator="auto".'
         )
     if options.estimator == "auto" and options.given is not None:
-        return "cox"
+        return "piecewise-cox"
     return "turnbull" if censoring == "interval" else "kaplan-meier"
 
 
@@ -159,8 +159,13 @@ def _with_curve(options: Options, estimator: Estimator, censoring: str) -> Optio
                 f'curve="{curve}" cannot be estimated from {what}. The curves that can are '
                 f"{listing(able)}."
             )
-    if curve == "cox" and options.given is None:
-        raise CcoxError('curve="cox" needs regressors. Name them, as in given="trt + age".')
+    if method.pieces > 1 and estimator not in (JOINT, AUTO):
+        raise CcoxError(
+            f'estimator="{options.estimator}" cannot use curve="{curve}", which is fitted within '
+            'the joint likelihood. Use curve="cox", or estimator="joint".'
+        )
+    if method.regresses and method.family is None and options.given is None:
+        raise CcoxError(f'curve="{curve}" needs regressors. Name them, as in given="trt + age".')
     # A parametric curve goes on, unless this estimator reads it off at the observed values.
     goes_on = method.family is not None and (method.fit is None or estimator is JOINT)
     tail = options.tail or (

@@ -63,7 +63,9 @@ def _with_given(design: Design, given: Array | None) -> Design:
 def with_steps(design: Design, options: Options) -> tuple[Design, Options]:
     """The fit's own choices, if they have a step curve and a choice of tail; or the nearest."""
     curve, given, kind = options.curve, options.given, design.bounds.kind
-    if curve is not None and CURVES[curve].is_parametric(options.tail):
+    if curve is not None and (
+        CURVES[curve].is_parametric(options.tail) or CURVES[curve].pieces > 1
+    ):
         curve, given = ("cox", given) if given and kind != "interval" else (None, None)
         design = design if given else _with_given(design, None)
     own = set(_STEP_TAILS) <= set(ESTIMATORS[options.estimator].tails)

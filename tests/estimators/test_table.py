@@ -45,6 +45,7 @@ def test_complete_case():
 
 STEPS = {"kaplan-meier", "nelson-aalen", "turnbull", "cox", "weibull"}
 SMOOTH = {"weibull", "normal", "lognormal", "transformed-normal"}
+WITHIN = {"kaplan-meier", "turnbull", "cox", "piecewise-cox"}
 OFFERED = {
     "weighted": {
         "drop": STEPS,
@@ -55,11 +56,11 @@ OFFERED = {
     },
     "conditional-mean": {"drop": STEPS, "largest": STEPS, "exponential": STEPS, "curve": SMOOTH},
     "joint": {
-        "largest": STEPS - {"nelson-aalen", "weibull"},
-        "free": (STEPS | SMOOTH) - {"nelson-aalen"},
+        "largest": WITHIN,
+        "free": WITHIN | SMOOTH,
         "curve": SMOOTH,
     },
-    "auto": {"free": (STEPS | SMOOTH) - {"nelson-aalen"}},
+    "auto": {"free": WITHIN | SMOOTH},
 }
 
 
@@ -70,7 +71,7 @@ def allowed(estimator, curve, given, tail, ties, interval):
         curve = "turnbull" if interval else "kaplan-meier"
     elif estimator == "auto" and curve in ("kaplan-meier", "turnbull"):
         return False  # a curve for each value of x
-    elif (curve == "cox" and given is None and estimator != "auto") or (
+    elif ("cox" in curve and given is None and estimator != "auto") or (
         interval and curve not in SMOOTH | {"turnbull"}
     ):
         return False

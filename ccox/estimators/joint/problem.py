@@ -16,6 +16,7 @@ from ccox.covariate.cells import Cells
 from ccox.covariate.distribution import Nodes, normalise
 from ccox.covariate.parametric import Parametric
 from ccox.covariate.shift import Shift
+from ccox.covariate.table import CURVES
 from ccox.covariate.tails import tail_of
 from ccox.errors import CcoxError
 from ccox.estimators.base import EndRisk, Forecast, Problem
@@ -50,14 +51,16 @@ class Joint(Problem):
         self._sorted = ordered = design.take(self.rows)
         smooth, tail = parametric(ordered, options), tail_of(options.tail)
         if smooth is None:
-            assert options.tail is not None
-            self.curve = covariate_curve(design, options, ridge=True)
-        self.distribution = distribution = smooth or Cells(
-            ordered,
-            self.curve,
-            options.tail,
-            options.max_support,  # type: ignore[arg-type]
-        )
+            self.curve, pieces = (
+                covariate_curve(design, options, ridge=True),
+                CURVES[str(options.curve)].pieces,
+            )
+            self.distribution = Cells(
+                ordered, self.curve, str(options.tail), options.max_support, pieces
+            )
+        else:
+            self.distribution = smooth
+        distribution = self.distribution
         if len(self.sets.deaths) * len(distribution.start) > _MOST_CROSS_TERMS:
             raise CcoxError(
                 f"Standard errors for {len(self.sets.deaths):,} event times and "
