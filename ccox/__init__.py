@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ccox import scenarios
     from ccox.association.correlation import endpoint_correlation
+    from ccox.association.effects import trial_effects
+    from ccox.association.meta import meta_surrogacy
     from ccox.comparison import compare, side_by_side
     from ccox.descriptive.kaplan_meier import kaplan_meier
     from ccox.errors import CcoxError, CcoxWarning
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     from ccox.io.datasets import load_colon, load_rotterdam
     from ccox.io.files import read_table
     from ccox.model import CensoredCox, ccox
+    from ccox.multistate.illness_death import illness_death
+    from ccox.multistate.prediction_study import prediction_study
     from ccox.results import CensoredCoxResults
     from ccox.studies.power import power_study
     from ccox.studies.resampling import resampling_study
@@ -35,16 +39,20 @@ __all__ = [
     "compare",
     "endpoint_correlation",
     "from_adtte",
+    "illness_death",
     "kaplan_meier",
     "load_colon",
     "load_rotterdam",
+    "meta_surrogacy",
     "power_study",
+    "prediction_study",
     "prentice",
     "read_table",
     "resampling_study",
     "scenarios",
     "side_by_side",
     "simulation_study",
+    "trial_effects",
 ]
 
 _HOMES = {

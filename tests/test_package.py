@@ -15,7 +15,8 @@ def test_public_names_are_kept():
         "compare", "from_adtte", "load_colon", "load_rotterdam", "power_study", "prentice",
         "read_table", "resampling_study", "scenarios", "side_by_side", "simulation_study",
     }  # fmt: skip
-    released |= {"endpoint_correlation", "kaplan_meier"}
+    released |= {"endpoint_correlation", "kaplan_meier", "illness_death", "prediction_study"}
+    released |= {"meta_surrogacy", "trial_effects"}
     assert set(ccox.__all__) == released
     assert all(getattr(ccox, name).__doc__ for name in released)
 

@@ -138,7 +138,8 @@ class Design:
     def one_row_per_subject(self) -> "Design":
         if self.subject is None:
             return self
-        return self.take(np.unique(self.subject, return_index=True)[1])
+        firsts = np.unique(self.subject, return_index=True)[1]
+        return self if len(firsts) == len(self) else self.take(np.sort(firsts))
 
     def select(self, keep: Sequence[int]) -> "Design":
         """The same rows and covariate with fewer columns: a nested model.

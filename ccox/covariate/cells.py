@@ -19,10 +19,11 @@ from ccox.errors import CcoxError
 _EXACT_POINTS, _EXACT_ENTRIES = 1500, 100_000
 #: Beyond that, the cells for each curve; down to 40 when there are more than four curves.
 _CELLS = 100
+#: From this many rows, half as many: the cost of standard errors grows as their square.
+_MANY_ROWS = 50_000
 _MOST_ENTRIES = 60_000_000
 #: A jump this small stands for a mass of zero.
 _LOG_FLOOR = np.log(1e-12)
-_DRIFT = 0.3
 
 
 class Cells(Distribution):
@@ -33,8 +34,8 @@ class Cells(Distribution):
     function and the rescaled value, so no cell is either heavy or wide. They do not depend on
     the formula's terms, which keeps nested models comparable.
 
-    With several `pieces`, a regression's coefficients change along the range. A ridge on each
-    change, with a standard deviation of `_DRIFT` for each of the regressors', keeps them steady.
+    With several `pieces`, a regression's coefficients change along the range. A ridge keeps them
+    steady: its prior gives each change in log ρ a standard deviation of 1 across patients.
 
     Attributes
     ----------
@@ -77,7 +78,7 @@ class Cells(Distribution):
         ridge, changes = self._ridge[self.cells :, self.cells :], np.diff(np.eye(pieces), axis=0)
         if pieces > 1:
             spread = gram(regressors, case / case.sum()) * unit_weight(design.weights)
-            ridge += np.kron(changes.T @ changes, spread) / _DRIFT**2
+            ridge += np.kron(changes.T @ changes, spread) * len(regressors)
         if curve.penalty is not None:
             ridge += np.kron(np.eye(pieces), curve.penalty) / pieces
 
@@ -86,7 +87,8 @@ class Cells(Distribution):
         mass = np.exp(curve.log_mass(slice(None)))
         self.points = int(np.count_nonzero(mass))
         if limit is None and (self.points > _EXACT_POINTS or entries > _EXACT_ENTRIES):
-            limit = max(40, min(_CELLS, 4 * _CELLS // len(curve.smallest)))
+            most = _CELLS if len(design) < _MANY_ROWS else _CELLS // 2
+            limit = max(40, min(most, 4 * _CELLS // len(curve.smallest)))
         new_cell = np.concatenate(
             [_cut(curve.values[a:b], mass[a:b], limit) for a, b in pairwise(curve.edges)]
         )

@@ -26,7 +26,7 @@ def cox_curve(
     # Ranks serve as times: the covariate may be negative, and its ties are already settled.
     values, ranks = np.unique(bounds.lower, return_inverse=True)
     sets = RiskSets(ranks.astype(float), bounds.exact, weights=weights, height=len(regressors))
-    centre = regressors.mean(axis=1)
+    centre = np.average(regressors, axis=1, weights=weights)
     matrix = regressors[:, sets.order] - centre[:, None]
     names = [f"column {k + 1} of given" for k in range(len(matrix))]
     case = np.ones(len(sets)) if sets.weights is None else sets.weights

@@ -119,7 +119,12 @@ def tail_notes(fit: Fitted) -> list[str]:
     try:
         verdict = _verdict(fit)
     except CcoxError:
-        verdict = 'and the estimates may depend on how that part is treated. Try estimator="auto".'
+        remedy = (
+            'Compare tail="drop" with "largest".'
+            if design.columns.timing
+            else 'Try estimator="auto".'
+        )
+        verdict = f"and the estimates may depend on how that part is treated. {remedy}"
     return [*_become_crude(fit), f"{opening}, {verdict}"]
 
 
