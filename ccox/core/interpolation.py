@@ -48,7 +48,7 @@ def interpolate(
         for k in range(1, MOST_NODES):
             rises.append((series((*fixed, nodes[k])) - start).ravel())
             product *= scaled[axis] - nodes[k - 1]
-            coefficient = np.zeros(result.size)
+            coefficient: Array = np.zeros(result.size)
             for weight, rise in zip(differences[k, 1:], rises, strict=False):
                 coefficient = daxpy(rise, coefficient, a=weight)
             coefficient = coefficient.reshape(result.shape)

@@ -192,7 +192,7 @@ def _inner(places: Array) -> Array:
     """The columns that are not among the few most extreme on any axis; all, if too few vary."""
     trim = min(_TRIM, places.shape[1] // 4)
     ends = np.partition(places, (trim, -1 - trim), axis=1)
-    inner = ((places >= ends[:, [trim]]) & (places <= ends[:, [-1 - trim]])).all(axis=0)
+    inner = np.logical_and.reduce((places >= ends[:, [trim]]) & (places <= ends[:, [-1 - trim]]))
     kept = places[:, inner]
     varies = kept.shape[1] > 1 and (np.ptp(kept, axis=1) > 0).all()
     return inner if varies else np.ones_like(inner)

@@ -1,7 +1,7 @@
 """Fit the partial likelihood for any model of the rows' relative risks."""
 
 from collections.abc import Callable, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import cached_property
 
@@ -100,7 +100,9 @@ class CoxLikelihood:
                 None if bend is None else lambda weights: bend(weights * tame),
             )
 
-        rest = CoxLikelihood(self.sets, tamed, self.names)
+        rest = copy(self)  # of the same class, so that it keeps any penalty
+        rest._moments, rest._latest = tamed, None
+        vars(rest).pop("_null", None)
         try:
             guess = rest._climb(None, maxiter)
         except CcoxError:
