@@ -38,6 +38,7 @@ def targets(parts):
                 taken = "" if row.seconds is None else figure(1000 * row.seconds)
                 goal = f"{row.target:,g}{'' if met else ', **missed**'}"
                 cells.append([row.label, taken, row.against, figure(row.ratio), goal])
+                print(*cells[-1], sep=" | ", file=sys.stderr)  # the table is some minutes off
                 if not met:
                     misses += 1
                     profile(f"{part.__name__}: {row.label}", row.call)

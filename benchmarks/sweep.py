@@ -77,7 +77,7 @@ CALLS = {
     ],
     "analyses": [
         "str(side_by_side([fit, fit]))",
-        "str(compare(F, d))",
+        'str(compare(F, d, ["weighted", "complete-case", "mean"]))',
         'str(kaplan_meier("Surv(os, os_event) ~ trt", d))',
         'str(prentice(F, d, "trt", reps=4, seed=1))',
         "str(illness_death(F, d))",
