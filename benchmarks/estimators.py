@@ -1,14 +1,13 @@
-"""Bias and coverage of every estimator, for docs/validation.md:  python benchmarks/estimators.py"""
+"""Bias and coverage where little is unseen:  python benchmarks/estimators.py"""
 
 import numpy as np
-import pandas as pd
+from designs import SEEN, strength
 from tabulate import tabulate
 
-from ccox import Scenario, ccox, scenarios, simulation_study
+from ccox import ccox, scenarios, simulation_study
 
 N, REPS, SEED = 500, 1000, 1
 TERM = "cens(z, observed)"
-FORMULA = f"Surv(time, event) ~ {TERM} + trt"
 ESTIMATORS = [
     "full-data",
     "joint",
@@ -21,51 +20,9 @@ ESTIMATORS = [
 ]
 
 
-def observe(w, trt, time, end, limit):
-    return pd.DataFrame(
-        {
-            "time": np.minimum(time, end),
-            "event": time <= end,
-            "z": np.minimum(w, limit),
-            "observed": w <= limit,
-            "trt": trt,
-            "w": w,
-        }
-    )
-
-
-def censored_by_death(rng):
-    """W is a time, and is watched only while the patient is alive and followed."""
-    trt, w = rng.integers(2, size=N), rng.uniform(0, 2, N)
-    time, end = rng.exponential(np.exp(0.7 * w + 0.3 * trt)), rng.uniform(0, 8, N)
-    return observe(w, trt, time, end, np.minimum(time, end))
-
-
-def depends_on_treatment(rng):
-    """Treatment moves W from U(0, 2) to U(0.5, 2.5)."""
-    trt = rng.integers(2, size=N)
-    w = rng.uniform(0, 2, N) + 0.5 * trt
-    time = rng.exponential(np.exp(-0.7 * w + 0.5 * trt))
-    return observe(w, trt, time, rng.uniform(0, 2, N), rng.uniform(0, 3.5, N))
-
-
-def strength(gamma, outcome_censoring=0.2):
-    return scenarios.uniform_covariate(
-        N, gamma=gamma, covariate_censoring=1 / 2.05, outcome_censoring=outcome_censoring
-    )
-
-
 DESIGNS = {
-    "Scenario 1": (scenarios.uniform_covariate(N), {}),
-    "Scenario 3, (1, 0.8)": (scenarios.weibull_covariate(N, 1, 0.8), {}),
-    "Scenario 3, (1/2, 2.2)": (scenarios.weibull_covariate(N, 0.5, 2.2), {}),
-    "Scenario 3, (1/4, 22)": (scenarios.weibull_covariate(N, 0.25, 22), {}),
-    "Strong effect": (strength(2), {}),
-    "Censored by death": (Scenario(censored_by_death, FORMULA, {TERM: -0.7, "trt": -0.3}, "w"), {}),
-    "Depends on treatment": (
-        Scenario(depends_on_treatment, FORMULA, {TERM: 0.7, "trt": -0.5}, "w"),
-        {"given": "trt"},
-    ),
+    name: (design(N), {"given": "trt"} if name == "Depends on treatment" else {})
+    for name, design in SEEN.items()
 }
 
 
@@ -101,15 +58,15 @@ def warning_rule():
         "Scenario 1, n = 200": scenarios.uniform_covariate(200),
         "Scenario 1": DESIGNS["Scenario 1"][0],
         "Scenario 3, (1, 0.8)": DESIGNS["Scenario 3, (1, 0.8)"][0],
-        **{f"γ = {gamma}": strength(gamma) for gamma in (1, 1.25, 1.5, 2, -1, -2)},
-        "γ = 2, 80% of outcomes censored": strength(2, 0.8),
+        **{f"γ = {gamma}": strength(N, gamma) for gamma in (1, 1.25, 1.5, 2, -1, -2)},
+        "γ = 2, 80% of outcomes censored": strength(N, 2, 0.8),
     }
     rows = []
     for name, scenario in designs.items():
         rng, truth = np.random.default_rng(SEED), scenario.truth[TERM]
         fits = (ccox(scenario.formula, scenario.sample(rng)) for _ in range(REPS))
         coef, se, warned = np.array(
-            [(f.params[TERM], f.bse[TERM], "joint" in " ".join(f.notes)) for f in fits]
+            [(f.params[TERM], f.bse[TERM], "strong enough" in " ".join(f.notes)) for f in fits]
         ).T
         covered = np.abs(coef - truth) < 1.96 * se
         rows.append(

@@ -33,7 +33,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "root2-limit": ROOT2_LIMIT,
 }
 CURVE_OPTIONS = ("curve", "given", "tail")
-#: Enough cells for "auto" to be within about a hundredth of a standard error of no grouping.
+#: Few cells keep "auto" quick at any size, and move its estimates very little.
 AUTO_CELLS = 50
 _CRUDE = ("complete-case", "mean", "median", "naive")
 

@@ -126,9 +126,14 @@ def _histogram(diagnosis: Diagnosis, ax: Any) -> str:
 
 def _log_axis(ax: Any, values: pd.Series) -> bool:
     """An assay's values crowd against its limit, unless they are drawn on a log scale."""
-    skewed = bool(values.min() > 0 and values.max() > 15 * values.median())
+    skewed = bool(values.min() > 0 and values.max() > 8 * values.median())
     if skewed:
+        from matplotlib.ticker import LogLocator
+
         ax.set_xscale("log")
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1, 3) if values.max() < 300 * values.min() else (1,))
+        )
         ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
     return skewed
@@ -175,6 +180,18 @@ def _margin(diagnosis: Diagnosis, level: str, ax: Any) -> None:
 
 def _support(diagnosis: Diagnosis, ax: Any) -> str:
     rows = diagnosis.effective
+    if not rows["count"].any():
+        reason = "No value was observed in the range\nthat a censored patient could have."
+        ax.text(
+            0.5,
+            0.5,
+            reason if len(rows) else "Nobody is censored.",
+            ha="center",
+            va="center",
+            color=GREY,
+        )
+        ax.set(xticks=[], yticks=[], xlabel="")
+        return "Whom each censored patient borrows from"
     ax.scatter(
         rows["value"], rows["count"], s=9, color=colour(0), alpha=0.5, linewidths=0, rasterized=True
     )

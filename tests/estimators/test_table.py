@@ -1,9 +1,12 @@
 """The estimators as a family, and their options in combination."""
 
 import itertools
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from ccox import CcoxError, ccox
 from ccox.covariate.table import CURVES
@@ -11,7 +14,7 @@ from ccox.covariate.tails import TAILS
 from ccox.estimators.base import Estimator
 from ccox.estimators.partial_problem import Substituted
 from ccox.estimators.table import ESTIMATORS
-from tests.support import INTERVAL, RIGHT, close, same_fit, trial
+from tests.support import INTERVAL, RIGHT, ROOT, close, same_fit, trial
 
 DATA = trial(1, 80, gamma=-0.3)
 
@@ -135,6 +138,32 @@ def test_no_option_is_silently_ignored(formula, options, message):
 def test_no_observed_values_is_an_error(estimator):
     with pytest.raises(CcoxError, match=r"cens\(z, 0, type='left'\) has no observed values"):
         ccox("Surv(y, d) ~ cens(z, 0, type='left')", DATA, estimator=estimator)
+
+
+def test_the_manuals_new_curve_and_tail_need_only_their_entries(monkeypatch):
+    page, names = (ROOT / "docs" / "architecture.md").read_text("utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
+    monkeypatch.setitem(CURVES, "log-logistic", names["LOG_LOGISTIC"])
+    monkeypatch.setitem(TAILS, "one-shift", names["ONE_SHIFT"])
+    joint = replace(ESTIMATORS["joint"], tails=(*ESTIMATORS["joint"].tails, "one-shift"))
+    monkeypatch.setitem(ESTIMATORS, "joint", joint)
+    fit = ccox(RIGHT, DATA, estimator="joint", curve="log-logistic")
+    values = stats.CensoredData.right_censored(np.log(DATA.z), DATA.seen == 0)
+    law = stats.logistic(*stats.logistic.fit(values))
+    own = np.where(
+        DATA.seen, law.logpdf(np.log(DATA.z)) - np.log(DATA.z), law.logsf(np.log(DATA.z))
+    )
+    deaths = DATA.y[DATA.d == 1].value_counts().to_numpy()
+    close(
+        fit.llnull,
+        own.sum() + ccox("Surv(y, d) ~ 1", DATA).llf + deaths @ (np.log(deaths) - 1),
+        1e-6,
+    )
+    shifted, largest = (
+        ccox(RIGHT, DATA, estimator="joint", tail=t) for t in ("one-shift", "largest")
+    )
+    close(2 * (shifted.llf - largest.llf), largest.test_tail()["chisq"])
+    assert "has one risk of its own" in shifted._record.facts["Distribution"]
 
 
 def test_a_new_estimator_needs_one_table_entry(monkeypatch):
