@@ -6,9 +6,10 @@ import numpy as np
 
 from ccox.core.arrays import Array
 from ccox.core.bounds import Bounds
-from ccox.core.design import Design, take
+from ccox.core.design import Columns, Design, take
 from ccox.covariate.curve import Curve
 from ccox.covariate.distribution import End
+from ccox.errors import CcoxError
 
 
 @dataclass(frozen=True)
@@ -58,5 +59,27 @@ def find_ends(curve: Curve, people: Design, least: float = 0.0) -> list[StepEnd]
             values = curve.values[points[counts]]
             value = bounds.sign * float(values.max() if is_last else values.min())
             end = End(0, is_last != (bounds.kind == "left"), value)
-            found.append(StepEnd(end, np.where(counts, points, -1), is_last, share))
+            if effect_goes_on(
+                people.columns,
+                end,
+                bounds.sign * np.array([[curve.smallest.min(), curve.values.max()]]),
+            ):
+                found.append(StepEnd(end, np.where(counts, points, -1), is_last, share))
     return found
+
+
+def effect_goes_on(columns: Columns, end: End, ranges: Array) -> bool:
+    """Whether the formula's terms change within an end. `ranges` (q, 2) are the recorded ones.
+
+    If they do not, as with a threshold inside the seen range, the end's design row is known.
+    """
+    away = (1 if end.above else -1) * np.array([0, 1e-6, 0.1, 1, 100])
+    others = np.linspace(ranges[:, 0], ranges[:, 1], 9)[1:-1].T.repeat(len(away), axis=1)
+    for values in (end.value + away * np.ptp(ranges[end.covariate]), end.value * np.exp(away / 10)):
+        others[end.covariate] = np.resize(values, others.shape[1])
+        try:
+            basis = columns.basis(others if len(others) > 1 else others[0])
+        except CcoxError:  # a logarithm, say; then keep to values of the same sign
+            continue
+        return bool(np.ptp(basis.reshape(len(basis), -1, len(away)), axis=2).any())
+    return True

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -11,6 +12,7 @@ from scipy import special
 from ccox.core.arrays import Array
 from ccox.core.design import Design, Predictors
 from ccox.covariate.distribution import Derivatives, Distribution, End, Masses, Nodes, row_sums
+from ccox.covariate.ends import effect_goes_on
 from ccox.covariate.families import Density, Family, Shape, skewed
 from ccox.covariate.latent import Latent, Margin, join_margins
 from ccox.covariate.quadrature import Rule, place
@@ -48,6 +50,10 @@ class Parametric(Distribution):
     name : the curve's, for messages
     limit : the user's `max_support`: nodes in a panel, or points in a row
     exact : whether `start` must be the exact maximum, as when no outcome will move it
+
+    Attributes
+    ----------
+    unseen : every unseen end; `ends` are those within which the formula's terms change
     """
 
     def __init__(
@@ -60,9 +66,10 @@ class Parametric(Distribution):
         given = people.predictors.given
         self._whiten = None if given is None else Whitening.learn(given, self._case)
         lower, upper = map(np.atleast_2d, people.bounds.ends)
-        self.ends = list(_unseen_ends(lower, upper))
         both = np.hstack([lower, upper])
         self._range = np.array([(x.min(), x.max()) for x in (y[np.isfinite(y)] for y in both)])
+        self.unseen = list(_unseen_ends(lower, upper))
+        self.ends = [e for e in self.unseen if effect_goes_on(design.columns, e, self._range)]
         self._tolerance = 1e-7 if exact else 0.3
         self._held = self._to_hold(tail)
         z = self._regressors(people.predictors)
@@ -238,27 +245,44 @@ class Parametric(Distribution):
         shares = special.ndtr(self._family.errors.to_normal(errors))
         return np.average(shares, axis=1, weights=self._case[rows])
 
-    def end_masses(self, params: Array) -> Array:
-        shares = [self.below(params, k, np.array([value]))[0] for k, _, value in self.ends]
-        return np.abs([end.above for end in self.ends] - np.array(shares))
-
     def unplaced(self, params: Array) -> float:
         """With several covariates, that of the one with the most."""
-        covariates = np.array([end.covariate for end in self.ends], dtype=np.intp)
-        return float(np.bincount(covariates, self.end_masses(params), 1).max())
+        masses = np.zeros(len(self.labels))
+        for k, above, value in self.unseen:
+            masses[k] += abs(above - self.below(params, k, np.array([value]))[0])
+        return float(masses.max())
+
+    def _depths(self, blocks: list[Nodes], rows: int) -> Array:
+        """(e, n) the mean of u within each end; NaN for a row that cannot lie there."""
+        depths = np.full((len(self.ends), rows), np.nan)
+        for nodes in blocks if self.ends else ():
+            assert not isinstance(nodes.points, slice)
+            weights, u = (
+                self.prior(self.start, nodes),
+                nodes.points[[e.covariate for e in self.ends]],
+            )
+            chance = row_sums(nodes.in_end, weights)
+            depths[:, nodes.rows] = row_sums(u * nodes.in_end, weights) / np.where(
+                chance, chance, np.nan
+            )
+        return depths
+
+    @cached_property
+    def _own_depths(self) -> Array:
+        return self._depths(self.blocks, len(self._design))
 
     def end_regressors(self, rows: Predictors, blocks: list[Nodes]) -> list[Array]:
         """How deep in the end the curve puts the row, and whatever modifies the effect."""
-        depth = np.zeros((len(self.ends), len(rows)))
-        for nodes in blocks:
-            assert not isinstance(nodes.points, slice)
-            weights = self.prior(self.start, nodes)
-            u = nodes.points[[end.covariate for end in self.ends]]
-            chance = np.maximum(row_sums(nodes.in_end, weights), 1e-300)
-            depth[:, nodes.rows] = row_sums(u * nodes.in_end, weights) / chance
+        depth = own = self._own_depths
+        if blocks is not self.blocks:  # the slope on depth is not carried past the depths fitted
+            limits = (
+                np.fmin.reduce(own, axis=1, keepdims=True),
+                np.fmax.reduce(own, axis=1, keepdims=True),
+            )
+            depth = self._depths(blocks, len(rows)).clip(*limits)
         matrix = rows.matrix if rows.whole is None else rows.whole
         modifiers = matrix[self._design.columns.whole().source >= 0]
-        return [np.vstack([own, modifiers]) for own in depth]
+        return [np.vstack([row, modifiers]) for row in np.nan_to_num(depth)]
 
 
 def _unseen_ends(lower: Array, upper: Array) -> Iterator[End]:

@@ -30,6 +30,12 @@ class EndRisk(NamedTuple):
     se: float
 
 
+def added_variance(cov: Array, gradient: Array, more: Array) -> Array:
+    """What the last parameters of `cov`, with gradient `more`, add to a delta-method variance."""
+    p = len(gradient)
+    return np.einsum("am,am->m", more, 2 * cov[p:, :p] @ gradient + cov[p:, p:] @ more)
+
+
 class Problem(ABC):
     """A design made ready for one estimator. Arrays over rows follow the order of `rows`.
 
@@ -104,6 +110,10 @@ class Problem(ABC):
         people = self.design.one_row_per_subject()
         mass = self.curve.unplaced(people.predictors.given, len(people))
         return float(np.average(mass, weights=people.weights))
+
+    def tail_variance(self, params: Array, cov: Array, new: Predictors, gradient: Array) -> Array:
+        """(m,) what a free tail adds to the variance of a log risk with `gradient` (p, m)."""
+        return np.zeros(len(new))
 
     def end_risks(self, params: Array, cov: Array) -> list[EndRisk]:
         """What a free tail found."""

@@ -8,7 +8,7 @@ from ccox.core.arrays import Array
 from ccox.core.design import Predictors
 from ccox.covariate.shift import Shift
 from ccox.errors import CcoxError
-from ccox.estimators.base import EndRisk, Forecast, Problem
+from ccox.estimators.base import EndRisk, Forecast, Problem, added_variance
 from ccox.estimators.partial_problem import PartialProblem
 from ccox.likelihood import newton
 from ccox.likelihood.partial import Evaluation
@@ -119,6 +119,10 @@ class Profiled(Problem):
 
     def log_risk_gradient(self, params: Array, new: Predictors) -> Array:
         return self.inner.log_risk_gradient(self._whole(params), new)[: self._p]
+
+    def tail_variance(self, params: Array, cov: Array, new: Predictors, gradient: Array) -> Array:
+        more = self.inner.log_risk_gradient(self._whole(params), new)[self._p :]
+        return added_variance(self._covariance(params, cov), gradient, more)
 
     def forecast(self, params: Array, cov: Array, new: Predictors) -> Forecast:
         return self.inner.forecast(self._whole(params), self._covariance(params, cov), new)

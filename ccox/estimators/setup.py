@@ -42,6 +42,7 @@ def with_regressors(formula: Formula, chosen: Mapping[str, Any]) -> dict[str, An
         raise CcoxError('In a study, estimator="auto" needs the covariates named, in place of `.`.')
     terms = ordinary_terms(formula)
     terms += [] if formula.outcome.start is None else [term_text((formula.outcome.start,))]
+    terms += [term_text((offset,)) for offset in formula.right.offsets]
     terms += [] if given is None else map(term_text, parse_given(given).terms)
     return {**chosen, "given": " + ".join(dict.fromkeys(terms)) or None}
 

@@ -30,11 +30,13 @@ def method_facts(fit: Fitted) -> Iterator[tuple[str, str]]:
     goes_on = CURVES[options.curve].extrapolates(options.tail)
     fate = rule.parametric_fate if goes_on else rule.fate
     fate = fate.format(last="smallest" if kind == "left" else "largest")
+    risks = [] if fit.solution.trouble else fit.problem.end_risks(fit.params, fit.cov)
+    if rule.shifted and not risks and not fit.solution.trouble:
+        fate = "needs no risk of its own here"
     mass = "up to " * (kind == "several")
     mass += f"{unplaced:.1%} lies beyond the observed values, and {fate}"
     mass = mass if unplaced else "none lies beyond the observed values"
     yield "Distribution", f"{_curve_words(options, kind == 'several')}; {mass}"
-    risks = [] if fit.solution.trouble else fit.problem.end_risks(fit.params, fit.cov)
     if risks:
         against = "the curve's" if goes_on else "that at the last value"
         lines = (_end_words(risk, design.columns.covariates, against) for risk in risks)

@@ -151,7 +151,7 @@ def _smooth(
     for k, (part, label) in enumerate(zip(parts, labels, strict=True)):
         recorded = part.sign * part.recorded[~part.missing]
         ends, scale = np.array([recorded.min(), recorded.max()]), distribution.scales[k]
-        for end in distribution.ends:
+        for end in distribution.unseen:
             if end.covariate == k:
                 further = 0.5 * np.ptp(recorded) if end.above else -0.5 * np.ptp(recorded)
                 ends[int(end.above)] = (

@@ -104,7 +104,9 @@ def tail_notes(fit: Fitted) -> list[str]:
     design, options = fit.dataset.design, fit.problem.options
     is_free = options.tail is not None and tail_of(options.tail).shifted
     no_curve = options.tail is None and design.bounds.kind == "several"
-    if is_free or no_curve or options.estimator == "complete-case":
+    if is_free:
+        return _free_tail_notes(fit)
+    if no_curve or options.estimator == "complete-case":
         return []
     try:
         share = _share_unseen(fit)
@@ -128,6 +130,19 @@ def tail_notes(fit: Fitted) -> list[str]:
     return [*_become_crude(fit), f"{opening}, {verdict}"]
 
 
+def _free_tail_notes(fit: Fitted) -> list[str]:
+    if not fit.problem.end_risks(fit.params, fit.cov) or _share_unseen(fit) < AT_STAKE:
+        return []
+    has_others = (fit.dataset.design.columns.source < 0).any()
+    return [
+        "The coefficients describe the range in which values were observed. Patients beyond it "
+        "have a risk of their own"
+        + ", which may vary with the other covariates, so they add little to those coefficients"
+        * bool(has_others)
+        + "."
+    ]
+
+
 def _share_unseen(fit: Fitted) -> float:
     design, options, curve = fit.dataset.design, fit.problem.options, fit.problem.curve
     if options.tail is not None and curve is None:
@@ -148,9 +163,10 @@ def _verdict(fit: Fitted) -> str:
     moves = move / np.sqrt(variance)
     moved = (moves > _MOVE) & (doubted | (move > by_chance))
     if not moved.any():
+        most = moves.max(initial=0.1)
         return (
-            "but the outcomes do not contradict its treatment here: letting them set its risk "
-            f"moves no coefficient by more than {moves.max(initial=0.1):.1f} standard errors."
+            f"but letting the outcomes set its risk moves no coefficient by more than {most:.1f} "
+            f"standard errors{', which chance could explain' if most > _MOVE else ''}."
         )
     own = moved & (design.columns.source >= 0)
     k = int((moves * (own if own.any() else moved)).argmax())

@@ -145,6 +145,13 @@ def test_everything_after_the_fit(capsys):
     assert list(fit.diagnosis.ends["value"]) == [0.6, 1, 0.43]
 
 
+def test_a_lower_limit_than_any_fitted_does_not_extrapolate_the_free_tail():
+    fit = ccox(FORMULA, DATA, estimator="auto")
+    limits = [1e-3, 1e-6]
+    new = DATA.iloc[[0, 0]].assign(z0=limits, limit0=limits, z1=2, z2=2)
+    close(*fit.predict(new))
+
+
 def test_comparisons_and_studies():
     assert list(compare(FORMULA, DATA).fits)[::5] == ["auto", "half-limit"]
     scenario = Scenario(assays, FORMULA, {TERMS[0]: 0.6}, ["w0", "w1", "w2"])

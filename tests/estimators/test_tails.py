@@ -107,8 +107,8 @@ def test_auto_names_options_that_give_the_same_fit(right):
 def test_auto_conditions_on_everything_it_can():
     data = DATA.assign(pair=DATA.index // 2, entry=DATA.y / 3)
     formula = "Surv(entry, y, d) ~ cens(z, seen):age + x"
-    fit = ccox(f"{formula} + strata(site)", data, estimator="auto", given="k")
-    assert set(fit.model._options.given.split(" + ")) == {"age", "x", "C(site)", "entry", "k"}
+    fit = ccox(f"{formula} + strata(site) + offset(w)", data, estimator="auto", given="k")
+    assert set(fit.model._options.given.split(" + ")) == {"age", "x", "C(site)", "entry", "k", "w"}
     paired = ccox(f"{RIGHT} + strata(pair)", data, estimator="auto")
     assert paired.model._options.given == "x" and "too many to estimate" in notes(paired)
 
@@ -152,6 +152,26 @@ def test_a_group_that_is_never_observed():
     data = DATA.assign(seen=DATA.seen * (DATA.site != "c"))
     fit = ccox(f"{RIGHT} + site", data, estimator="auto")
     assert fit.converged and "shrunk slightly" in notes(fit)
+
+
+@pytest.mark.parametrize(
+    "options", [{"estimator": "auto"}, {"tail": "free"}, {"estimator": "joint", "curve": "normal"}]
+)
+@pytest.mark.parametrize("threshold", [0, 0.5])
+def test_a_threshold_that_every_row_is_known_to_pass_or_not_is_the_cox_fit(options, threshold):
+    data = one_limit()
+    fit = ccox(f"Surv(y, d) ~ I(cens(z, seen, type='left') > {threshold}) + x", data, **options)
+    plain = ccox(f"Surv(y, d) ~ I(w > {threshold}) + x", data)
+    close([fit.params, fit.bse], [plain.params, plain.bse], 1e-6)
+    assert "With a free tail" not in notes(ccox(fit.model.formula, data, estimator="joint"))
+
+
+@pytest.mark.parametrize("options", [{"estimator": "auto"}, {"tail": "free"}])
+def test_a_prediction_in_the_tail_carries_the_tails_error(options):
+    data = one_limit(7, 1500)
+    fit, plain = ccox(LEFT, data, **options), ccox("Surv(y, d) ~ z + x * I(1 - seen)", data)
+    rows = data.sort_values("seen").iloc[[0, 1, -1]]
+    close(fit.predict(rows, se=True), plain.predict(rows, se=True), 0.01)
 
 
 def test_both_ends_can_be_free():

@@ -47,8 +47,13 @@ def notes(
     design: Design, options: Options, distribution: Cells | Parametric, error: float
 ) -> list[str]:
     term, found = design.columns.covariate, []
+    if options.auto:
+        found.append(
+            "The log-likelihood, AIC and BIC include the covariate's model, which changes with the "
+            "formula. To compare models use drop1() or anova(), not those figures."
+        )
     if design.bounds.exact.all():
-        return []
+        return found
     if options.given is None and not options.auto:
         found.append(
             f"{term} {'are' if design.bounds.kind == 'several' else 'is'} assumed to have one "

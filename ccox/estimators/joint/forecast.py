@@ -6,7 +6,6 @@ from ccox.core.arrays import Array, blocks, split_by
 from ccox.covariate.distribution import normalise
 from ccox.estimators.joint.information import Information
 from ccox.estimators.joint.rows import Block, Rows
-from ccox.likelihood.newton import invert
 
 
 class MixtureForecast:
@@ -21,10 +20,7 @@ class MixtureForecast:
         self.information, self.new = information, new
         self.likelihood, self.point = information.posterior.likelihood, information.posterior.point
         self.baseline = self.likelihood.sets.accumulate(self.point.increments)
-        # The nuisance parameters vary about their profile; `cov`, perhaps robust, moves along it.
-        rest = np.ix_(information.nuisance, information.nuisance)
-        self.cov = information.contrast @ cov @ information.contrast.T
-        self.cov[rest] += invert(information.reduced[rest])
+        self.cov = information.covariance(cov)
         self.shift = np.pad(information.baseline_shift, ((0, 1), (0, 0)))
         self.linear = new.linear(self.point.coef)
         self.block_of, self.column_of = np.full((2, len(self.linear)), len(new.blocks))
@@ -32,6 +28,7 @@ class MixtureForecast:
             self.block_of[block.nodes.rows] = number
             self.column_of[block.nodes.rows] = np.arange(len(block.nodes.rows))
 
+    @np.errstate(all="ignore")
     def __call__(self, rows: Array, slots: Array, since: Array) -> tuple[Array, Array]:
         hazard, variance = np.empty((2, slots.size))
         row_of, now = rows.repeat(slots.shape[1]), slots.ravel()
@@ -74,7 +71,7 @@ class MixtureForecast:
         new, point = self.new, self.point
         gradient = np.zeros((len(self.cov), len(rows)))
         if block is None:
-            risk = np.exp(self.linear[rows])
+            risk = np.exp(self.linear[rows].clip(max=200))
             hazard = exposure * risk
         else:
             masses = self.likelihood.distribution.masses(point.own, block.nodes)

@@ -13,7 +13,7 @@ from ccox.core.arrays import Array, gram
 from ccox.covariate.distribution import expand, row_products, row_sums
 from ccox.estimators.joint.baseline import Baseline
 from ccox.estimators.joint.likelihood import Posterior
-from ccox.likelihood.newton import solve_positive
+from ccox.likelihood.newton import invert, solve_positive
 
 
 class Derivatives:
@@ -180,6 +180,12 @@ class Information:
     def efficient(self) -> Array:
         """The information for the coefficients, with everything else profiled out."""
         return self.reduced[self.interest] @ self.contrast
+
+    def covariance(self, cov: Array) -> Array:
+        """(D, D) the nuisance parameters vary about their profile, along which `cov` moves."""
+        result, rest = self.contrast @ cov @ self.contrast.T, np.ix_(self.nuisance, self.nuisance)
+        result[rest] += invert(self.reduced[rest])
+        return result
 
     def step(self, hold: bool) -> tuple[Array, Array, float] | None:
         """Newton's step in the others and in the log jumps, and twice the gain that it promises."""

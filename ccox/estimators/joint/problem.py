@@ -19,7 +19,7 @@ from ccox.covariate.shift import Shift
 from ccox.covariate.table import CURVES
 from ccox.covariate.tails import tail_of
 from ccox.errors import CcoxError
-from ccox.estimators.base import EndRisk, Forecast, Problem
+from ccox.estimators.base import EndRisk, Forecast, Problem, added_variance
 from ccox.estimators.curves import covariate_curve, parametric
 from ccox.estimators.joint import cautions
 from ccox.estimators.joint.climb import Iterate, climb
@@ -245,9 +245,17 @@ class Joint(Problem):
     def log_risk(self, params: Array, new: Predictors) -> Array:
         return self._average_risk(params, new)[1]
 
-    def log_risk_gradient(self, params: Array, new: Predictors) -> Array:
+    def _gradient(self, params: Array, new: Predictors) -> Array:
         rows, _, shares = self._average_risk(params, new)
-        return (rows.design(shares) + rows.centre[:, None])[: self._p]
+        return rows.design(shares) + rows.centre[:, None]
+
+    def log_risk_gradient(self, params: Array, new: Predictors) -> Array:
+        return self._gradient(params, new)[: self._p]
+
+    def tail_variance(self, params: Array, cov: Array, new: Predictors, gradient: Array) -> Array:
+        size = len(self.likelihood.precision)
+        whole = self.information(params).covariance(cov)[:size, :size]
+        return added_variance(whole, gradient, self._gradient(params, new)[self._p :])
 
     def forecast(self, params: Array, cov: Array, new: Predictors) -> Forecast:
         return MixtureForecast(self.information(params), cov, self._new_rows(new))
@@ -261,9 +269,8 @@ class Joint(Problem):
 
     def end_risks(self, params: Array, cov: Array) -> list[EndRisk]:
         at = self.information(params)
-        places, rest = self._p + np.array(self._shift.levels, dtype=np.intp), at.nuisance
-        given = newton.invert(at.reduced[np.ix_(rest, rest)]).diagonal()[rest.searchsorted(places)]
-        errors = np.sqrt(given + (at.contrast @ cov @ at.contrast.T).diagonal()[places])
+        places = self._p + np.array(self._shift.levels, dtype=np.intp)
+        errors = np.sqrt(at.covariance(cov).diagonal()[places]) if len(places) else places
         found = zip(self._shift.ends, at.posterior.point.coef[places], errors, strict=True)
         return [EndRisk(*parts) for parts in found]
 

@@ -72,10 +72,11 @@ class Rows:
             [distribution.usual, np.resize([0, 1], (len(ends), distribution.usual.shape[1]))]
         )
         low, high = usual.min(axis=1, keepdims=True), usual.max(axis=1, keepdims=True)
+        room = np.where(high > low, 3 * (high - low), np.inf)
         for nodes in blocks:
             basis = np.concatenate([nodes.basis, nodes.in_end[ends]])
             mean = row_sums(basis, distribution.prior(distribution.start, nodes))
-            means[:, nodes.rows] = mean.clip(4 * low - 3 * high, 4 * high - 3 * low)
+            means[:, nodes.rows] = mean.clip(low - room, high + room)
             basis -= means[:, None, nodes.rows]
             self.blocks.append(Block(nodes, basis, self.base[np.ix_(self.varying, nodes.rows)]))
             self.placed[nodes.rows] = True
