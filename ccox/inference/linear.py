@@ -52,7 +52,13 @@ def linear(fit: Fitted, new: Patients, reference: str, se: bool) -> tuple[Array,
     if not se:
         return values, None
     gradient = fit.problem.log_risk_gradient(fit.params, new.predictors)
-    return values, standard_errors(gradient - origin, fit.cov)
+    return values, _with_tail(fit, new.predictors, gradient - origin)
+
+
+def _with_tail(fit: Fitted, new: Predictors, gradient: Array) -> Array:
+    """`standard_errors` of log risks, which for some rows also hold a free tail's own risk."""
+    added = fit.problem.tail_variance(fit.params, fit.cov, new, gradient)
+    return np.sqrt((standard_errors(gradient, fit.cov) ** 2 + added).clip(0))
 
 
 def by_term(fit: Fitted, new: Patients, reference: str) -> tuple[Array, Array]:
@@ -74,12 +80,15 @@ def by_term(fit: Fitted, new: Patients, reference: str) -> tuple[Array, Array]:
     size = 1 + np.abs(params) @ np.abs(gradient) + np.abs(offset)
     rows = np.flatnonzero(np.abs(rest) > 1e-10 * size)
     if len(rows):
-        unsure = _averaged(fit, new.predictors.take(rows), gradient[:, rows])
+        censored = new.predictors.take(rows)
+        unsure = _averaged(fit, censored, gradient[:, rows])
         averaged = np.array([unsure[own].any(axis=0) for own in terms.values()]).T
         shared = averaged.sum(axis=1) > 1
         change = np.where(averaged, np.where(shared, np.nan, rest[rows])[:, None], 0)
         values[rows] += change
-        errors[rows] += 0 * change
+        place = [list(terms).index(term) for term in fit.dataset.design.columns.terms]
+        whole = _with_tail(fit, censored, centred[:, rows] * averaged.T[place])
+        errors[rows] = np.where(averaged, np.where(shared, np.nan, whole)[:, None], errors[rows])
         if shared.any():
             names = np.array(list(terms))[averaged[shared].any(axis=0)]
             warn(

@@ -87,12 +87,16 @@ class Estimates(GenericLikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """−2 llf + 2 p."""
+        """−2 llf + 2 p.
+
+        Under ``estimator="auto"`` the likelihood includes a model of the covariate that changes
+        with the formula, so neither this nor `bic` compares two formulas. Use `drop1` or `anova`.
+        """
         return -2 * self.llf + 2 * self.df_model
 
     @property
     def bic(self) -> float:
-        """−2 llf + p log(events), as in R."""
+        """−2 llf + p log(events), as in R. The caution at `aic` holds here too."""
         return -2 * self.llf + float(np.log(self.n_events)) * self.df_model
 
     @property

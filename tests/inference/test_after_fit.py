@@ -316,3 +316,11 @@ def test_other_kinds_of_censoring(formula, options):
     assert (own["std_err"] > 0).all() and (fit.drop1()["chisq"] > 0).all()
     assert fit.exog.shape == (fit.nobs, 2) and np.isnan(fit.exog).any()
     assert_search_is_exact(fit, EARLY[:20], alive_at=EARLY.y[:20] / 2)
+
+
+@pytest.mark.parametrize("options", [{"tail": "free"}, {"estimator": "auto"}])
+def test_a_term_in_a_free_tail_carries_the_tails_error(options):
+    fit, new = ccox(LEFT, DATA, **options), {"z": [0, 1], "x": [0, 0]}
+    terms = fit.predict(new, "terms", reference="zero", se=True)
+    close(terms.iloc[:, [0, 2]], fit.predict(new, se=True))
+    assert terms["std_err"].iloc[0, 0] > 1.2 * 0.5 * fit.bse.iloc[0]
