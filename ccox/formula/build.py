@@ -14,6 +14,7 @@ from ccox.errors import CcoxError
 from ccox.formula.checking import cautions, conversions, differences, indicators, losses
 from ccox.formula.checking.rowwise import pools_rows, training_values
 from ccox.formula.checking.subjects import are_subjects, identify_subjects
+from ccox.formula.checking.text import check_not_marked
 from ccox.formula.choosing import Choice, RowOptions, choose_rows, expand_dot
 from ccox.formula.covariates import Reading, describe, is_missing, read_covariate
 from ccox.formula.encoder import Encoder
@@ -102,8 +103,10 @@ def build(
     design, notes = identify_subjects(design, scope.examples)
     notes += cautions.readings(encoder, scope, event_is_one_two) + given_notes
     doubts = choice.doubts + cautions.doubts(encoder, scope, event, each)
-    doubts += [] if choice.doubts else losses.doubts(formula, choice.whole, scope, choice.dropped)
-    doubts += differences.doubts(encoder, scope, choice.dropped)
+    if not choice.doubts:  # which would already have explained the dropped rows
+        slight, serious = losses.remarks(formula, choice.whole, scope, choice.dropped)
+        notes, doubts = notes + slight, doubts + serious
+    doubts += differences.doubts(encoder, scope, choice.dropped, choice.extra.get("subset"))
     for censored, own in zip(right.covariates, each, strict=True):
         notes += describe(censored, own, keeps_missing)
         doubts += losses.kept_non_detects(censored, scope, is_missing(own)) if keeps_missing else []
@@ -125,7 +128,7 @@ def _outcome(formula: Formula, scope: Scope, one_two: bool) -> tuple[Array | Non
     outcome, examples = formula.outcome, scope.examples
     time = scope.evaluate(outcome.stop)
     remedy = 'Surv(as.numeric({}.str.rstrip("+")), !{}.str.endswith("+"))'
-    conversions.check_not_marked(time, examples, remedy)
+    check_not_marked(time, examples, remedy)
     event = indicators.indicator(
         scope.evaluate(outcome.event), time, outcome.label, examples, one_two
     )

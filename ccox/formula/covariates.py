@@ -10,6 +10,7 @@ from ccox.errors import CcoxError, count, listing
 from ccox.formula.checking import conversions, indicators
 from ccox.formula.checking.assays import ABOVE, BELOW, EXACT, Results, read_results
 from ccox.formula.checking.rows import Sieve
+from ccox.formula.checking.text import check_not_marked
 from ccox.formula.evaluating.scope import Scope
 from ccox.formula.reading.calls import Censored
 from ccox.formula.reading.expression import Expression
@@ -53,7 +54,7 @@ def read_covariate(
         bounds = _from_ends(censored, known)
     else:
         value, flag = map(known.evaluate, censored.arguments)
-        conversions.check_not_marked(value, known.examples, "cens({}), with no flag")
+        check_not_marked(value, known.examples, "cens({}), with no flag")
         seen = indicators.indicator(flag, value, censored.label, known.examples, reading.one_two)
         bounds = Bounds.from_flags(
             conversions.one_number(value, known.examples), seen, censored.kind

@@ -31,7 +31,8 @@ def learn_given(
     if curves > _MOST_CURVES or (curves > 10 and 5 * curves > len(scope)):
         raise CcoxError(
             f'given="{options.given}" would need {curves:,} separate curves from {len(scope):,} '
-            'rows. For a continuous variable use curve="cox" or "weibull".'
+            "rows: one distribution of the covariate for each of its values. For a continuous "
+            'variable use curve="cox" or "weibull".'
         )
     return grouping, []
 

@@ -55,9 +55,7 @@ def learn_layout(
         x = _argument(scope.evaluate(factor), labels[factor.text], scope)
         call = partial(_call, memory, order.index(factor.text), factor.label, labels[factor.text])
         value = call(x, times)
-        if not all(
-            row_by_row(value, guide, lambda i: call(x[i], times[i])) for guide in (x, times)
-        ):
+        if not row_by_row(value, (x, times), lambda i: call(x[i], times[i])):
             raise CcoxError(
                 f"The function for `{factor.label}` depends on other rows, as t.mean() or a rank "
                 "would. It is called on parts of the data, so use fixed numbers in their place."

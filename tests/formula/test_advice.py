@@ -61,6 +61,7 @@ def test_the_flag_of_cens_is_named_not_its_type():
         ("CNSR == 2", (1 - DATA.d) * DATA.k),
         ("OS_CNSR != 0", 1 - DATA.d),
         ("censored", 1 - DATA.d),
+        ("OSCENSORED", 1 - DATA.d),
         ("isCensored", DATA.d == 0),
         ("censored == 'yes'", DATA.d.map({0: "yes", 1: "no"})),
     ],
@@ -79,6 +80,42 @@ def test_an_event_the_right_way_round_does_not(flag):
     same_fit(ccox(f"Surv(y, {flag}) ~ x", data), PLAIN)
 
 
+def test_an_overlooked_censoring_code_warns():
+    data = DATA.assign(CNSR=(1 - DATA.d) * DATA.k)
+    with pytest.warns(CcoxWarning, match="is positive.*You probably mean CNSR == 0"):
+        ccox("Surv(y, CNSR != 1) ~ x", data)
+    assert ccox("Surv(y, CNSR %in% c(0, 2)) ~ x", data).n_events == data.CNSR.isin([0, 2]).sum()
+
+
+def test_arithmetic_on_cnsr_is_not_taken_for_cnsr():
+    data = DATA.assign(CNSR=(1 - DATA.d) * DATA.k.clip(upper=2))
+    with pytest.raises(CcoxError) as caught:
+        ccox("Surv(y, 1 - CNSR) ~ x", data)
+    calls = re.findall(r"Surv\(y, \(1 - CNSR\) == -?\d\)", str(caught.value))
+    assert len(calls) == 3
+    same_fit(ccox(f"{calls[-1]} ~ x", data), PLAIN)
+
+
+def test_censored_coded_one_and_two_could_mean_either():
+    data = DATA.assign(censored=2 - DATA.d)
+    with pytest.warns(CcoxWarning, match="censored == 1 or censored == 2"):
+        ccox("Surv(y, censored) ~ x", data)
+    same_fit(ccox("Surv(y, censored == 1) ~ x", data), PLAIN)
+
+
+def test_the_outcomes_time_as_a_covariate_warns():
+    assert "x:period(1, 3)" in built("x + x:log(y)", DATA).doubts[0]
+    assert not built("x:period(median(y))", DATA).doubts
+
+
+def test_a_unit_after_a_result_can_be_removed():
+    text = DATA.z.astype(str).where(DATA.z > 0.4, "<0.4 mg/L")
+    with pytest.raises(CcoxError, match="one unit") as caught:
+        built("cens(v)", DATA.assign(v=text))
+    call = re.search(r"write (cens.*)\.$", str(caught.value))[1]
+    close(built(call, DATA.assign(v=text)).design.bounds.ends[1], DATA.z.clip(lower=0.4))
+
+
 def test_a_flag_of_censored_assays_warns():
     assert "blq == 0" in built('cens(z, blq, type="left")', DATA.assign(blq=DATA.seen)).doubts[0]
 
@@ -89,6 +126,7 @@ def test_a_flag_of_censored_assays_warns():
         ("old/z", "old", lambda t: [t.old, t.z * ~t.old, t.z * t.old]),
         ("I(x > 0):z", "I(x > 0)", lambda t: [t.z * ~t.old, t.z * t.old]),
         ("as.numeric(dose)", "as.numeric(dose)", lambda t: [t.k]),
+        ("as.numeric(dose.copy())", "as.numeric(dose.copy())", lambda t: [t.k]),
         ("relevel(factor(k - 1), ref=2)", "ref=2", lambda t: [t.k == 1, t.k == 3]),
     ],
 )
@@ -106,11 +144,27 @@ def test_where_r_agrees_nothing_is_said(right):
     assert not built(right, DATA).doubts
 
 
+def test_nesting_brings_a_term_that_rs_does_not():
+    with pytest.warns(CcoxWarning, match=r"colon in place of %in%; for this one, add \+ site"):
+        ours = design("x %in% site", DATA)
+    close(design("x %in% site + site", DATA), ours)
+    assert design("x:site", DATA).shape[1] == ours.shape[1] - 2
+    assert not built("x %in% strata(site)", DATA).doubts
+
+
+def test_arithmetic_before_membership():
+    with pytest.warns(CcoxWarning, match=r"R would test `arm` alone"):
+        ours = design("I(k * arm %in% c(1))", DATA)
+    close(design("I((k * arm) %in% c(1))", DATA), ours)
+    close(design("I(k * (arm %in% c(1)))", DATA), DATA.k * DATA.arm)
+
+
 def test_membership_of_a_blank():
     data = DATA.assign(site=DATA.site.mask(DATA.index < 2))
     (doubt,) = built("I(site %in% c('a'))", data).doubts
     remedy = re.search(r"write (\(.*\));", doubt)[1].replace("...", "c('a')")
     close(design(remedy, data), data.site == "a")
+    assert "R would" in built("x", data, subset="!(site %in% c('a'))").doubts[0]
 
 
 def test_the_dot_leaves_out_columns_with_a_part_of_their_own():
@@ -199,11 +253,31 @@ def test_a_huge_basis_is_refused_before_it_is_made(term):
         ("ns(arm, 3)", "must lie strictly between"),
         ("log(.)", "cannot be an argument"),
         ("z + x > 0", "comparisons in brackets"),
+        ("splines::ns(x, 3)", "Remove `splines::`"),
+        ("I(k %in% 1:2)", "list its numbers"),
+        ("cut(x, 3, right=F)", "write FALSE"),
+        ("cut(x, 3, dig.lab=2)", "no argument dig_lab="),
+        ("I(x - mean(x, 0.1))", "too many arguments"),
+        ("factor(arm, labels=c('a', 'b'))", r"levels=c\(0, 1\)"),
+        ("cens(z, type='left')", "remove type="),
+        ("cens(z, 'seen')", "without quotes"),
+        ("as.numeric(relevel(factor(k - 1), 2))", "level or a position"),
     ],
 )
 def test_what_is_absent_is_refused_by_name(right, message):
     with pytest.raises(CcoxError, match=message):
         built(right, DATA)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("as.logical", DATA.x != 0), ("var", DATA.x.var()), ("as.integer", DATA.x.astype(int))],
+)
+def test_the_stand_in_for_an_r_function_works(name, expected):
+    with pytest.raises(CcoxError) as caught:
+        built(f"{name}(x)", DATA)
+    remedy = re.findall(r"[\w.]*\(x[^()]*\)(?:\^2)?", str(caught.value))[-1]
+    close(design(f"I(z * {remedy})", DATA), DATA.z * expected)
 
 
 def test_an_arrow_dictionary_and_unused_columns():

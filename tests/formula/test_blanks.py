@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ccox import CcoxError, CcoxWarning, ccox
+from ccox import CcoxError, CcoxWarning, ccox, load_colon
 from tests.formula.support import built
 from tests.support import close, same_fit, trial
 
@@ -71,6 +71,8 @@ def values(term, data=SMALL):
         ("I(s != '')", [1, 1, 0, 0, 1, 1]),
         ("I(s %in% c('N', NA))", [0, 1, 1, 1, 0, 1]),
         ("a.replace(np.nan, 0)", [1, -2, 0, 0, 5, 6]),
+        ("I(ifelse(a > 0, 'u', NA) == 'u')", [1, NA, NA, NA, 1, 1]),
+        ("I(ifelse(b == 1, 'u', a) == 'u')", [1, 0, 1, NA, NA, 0]),
         ("f.fillna(False)", [1, 0, 0, 0, 1, 0]),
         ("f.fillna(0)", [1, 0, 0, 0, 1, 0]),
         ("n.fillna(0)", [1, 2, 0, 0, 3, 4]),
@@ -165,6 +167,26 @@ def test_an_event_that_is_blank_when_censored(yes):
 def test_only_a_lopsided_or_large_loss_is_remarked_on(blank, message):
     doubts = built("x + arm", DATA.assign(x=DATA.x.mask(blank))).doubts
     assert re.search(message, doubts[0]) if message else not doubts
+
+
+def test_a_slight_tilt_towards_one_group_is_only_noted():
+    fit = ccox("Surv(os, os_event) ~ rx + nodes + node4 + differ", load_colon())
+    assert any("`node4` is 1 in 17 of them" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize(
+    ("term", "last"),
+    [("C(n.fillna(0))", "[T.3]"), ("C(ifelse(d == 1, n, 0))", "[T.3]"), ("C(n - 1)", "[T.2.0]")],
+)
+def test_levels_keep_their_released_names(term, last):
+    data = DATA.assign(n=DATA.k.astype("Int64").mask(DATA.index < 6))
+    assert built(term, data).design.columns.names[-1] == term + last
+
+
+def test_a_statistic_of_the_column_is_noticed_behind_a_condition():
+    data = DATA.assign(z=DATA.z.mask(DATA.x == DATA.x.max(), 0))
+    with pytest.raises(CcoxError, match="whole column"):
+        ccox("Surv(y, d) ~ I(x > x.median() & z > z.median())", data).predict(data[:5])
 
 
 def test_rows_that_were_chosen_are_no_loss():

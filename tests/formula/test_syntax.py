@@ -28,7 +28,7 @@ def design(right, data=DATA):
         "(x + arm + site)**2",
         "site:grade + x",
         "C(k) * x",
-        "C(k - 1)",
+        "C(k - 1.0)",
         "C(site, contr.sum) * x",
         "C(site, Treatment('b'))",
         "C(grade, contr.poly)",
@@ -41,7 +41,7 @@ def design(right, data=DATA):
         "np.log(z) + {x ** 2}",
         "cr(x, df=3, constraints='center')",
         "x * arm - arm",
-        "x %in% site",
+        "site + x %in% site",
         "I(x > 0)",
     ],
 )

@@ -46,7 +46,7 @@ def over_time(
         name = "auto" if options.auto else options.estimator
         raise CcoxError(
             f'period() and tt() cannot be used with estimator="{name}", whose likelihood takes '
-            "each patient's risk as constant. Pass "
+            "each patient's relative risk as constant over time. Pass "
             f'estimator="{"complete-case" if several else "weighted"}", with no curve or tail.'
         )
     return OverTime(problem)

@@ -77,6 +77,13 @@ def read_results(value: Value, examples: Examples, mark: str, call: str, text: s
     sides = np.array([side for side, _ in cells])
     if (unread := sides == UNREADABLE).any():
         listed = [level for level, bad in zip(levels, unread, strict=True) if bad]
+        if unit := _shared_unit(listed):
+            bare = f"{text}.replace({re.escape(unit) + ' *$'!r}, '', regex=True)"
+            raise CcoxError(
+                f"`{value.label}` holds {examples(unread[codes], value.data)}, with a unit or a "
+                f"mark after the number. If every result is in one unit, and {unit!r} changes "
+                f"nothing, write {call.replace('{}', bare, 1)}."
+            )
         listed_text = json.dumps(listed[:20], ensure_ascii=False)
         blanked = call.replace("{}", f"{text}.mask({text}.isin({listed_text}))", 1)
         raise CcoxError(
@@ -116,6 +123,13 @@ def read_results(value: Value, examples: Examples, mark: str, call: str, text: s
             "rows, or leave them out with `subset`."
         )
     return Results(numbers[codes], sides[codes], mark)
+
+
+def _shared_unit(cells: list[Level]) -> str:
+    """What follows the result in all of these cells, if that is the same word."""
+    found = (re.fullmatch(r"([^a-zµμ]*\d)\s*([a-zµμ%*].*?) *", str(x), re.I) for x in cells)
+    units = {m[2] if m and _split(m[1])[0] != UNREADABLE else "" for m in found}
+    return units.pop() if len(units) == 1 else ""
 
 
 def _typed(level: Level) -> tuple[int, str]:

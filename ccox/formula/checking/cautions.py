@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from ccox.core.arrays import Array
 from ccox.core.bounds import Bounds
 from ccox.errors import listing
-from ccox.formula.checking.conversions import near_duplicates
-from ccox.formula.checking.indicators import reversed_flag
+from ccox.formula.checking.reversal import reversed_flag
+from ccox.formula.checking.text import near_duplicates
 from ccox.formula.encoder import Encoder
 from ccox.formula.evaluating.factors import Grouping
 from ccox.formula.evaluating.scope import Scope
@@ -39,8 +39,8 @@ def doubts(encoder: Encoder, scope: Scope, event: Array, bounds: Sequence[Bounds
     flags += [("cens", censored.flag, own.exact) for censored, own in pairs if censored.flag]
     for special, flag, happened in flags:
         for name in scope.memory.columns_of(flag):
-            notes += reversed_flag(special, flag.label, scope.column(name), happened)
-    notes += _nothing_censored(encoder, scope, bounds)
+            notes += reversed_flag(special, flag, scope.column(name), happened)
+    notes += _nothing_censored(encoder, scope, bounds) + _outcome_as_covariate(encoder)
     for censored in (c for c in right.covariates if c.kind != "interval"):
         own = encoder.memory.columns_of(censored.first)
         ordinary = [f for f in [*right.factors, *right.strata, *right.offsets] if not f.censored]
@@ -86,3 +86,18 @@ def _nothing_censored(encoder: Encoder, scope: Scope, bounds: Sequence[Bounds]) 
         for c, own in zip(encoder.formula.right.covariates, bounds, strict=True)
         if len(c.arguments) == 1 and own.exact.all() and not scope.evaluate(c.first).is_text
     ]
+
+
+def _outcome_as_covariate(encoder: Encoder) -> list[str]:
+    """trt:log(time) looks like an effect that changes with time, but uses each row's last time."""
+    outcome, memory = encoder.formula.outcome, encoder.memory
+    times = set(memory.columns_of(outcome.stop))
+    if outcome.start is not None or not times:
+        return []  # rows split at every event time may rightly use their own end
+    return [
+        f"`{factor.label}` uses the outcome's own time, `{outcome.stop.label}`, which is not known "
+        "until follow-up ends, so it will seem to predict the outcome. For an effect of x that "
+        "changes with time write x:period(1, 3), with times of your own, or tt(x)."
+        for factor in encoder.formula.right.factors
+        if times <= set(memory.columns_of(factor)) and not memory.calls(factor, ("period",))
+    ][:1]

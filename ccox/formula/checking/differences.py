@@ -7,21 +7,25 @@ from collections.abc import Mapping
 from ccox.core.arrays import Array
 from ccox.errors import listing
 from ccox.formula.encoder import Encoder
-from ccox.formula.evaluating.factors import by_position, reference_level
-from ccox.formula.evaluating.labels import as_text
+from ccox.formula.evaluating.labels import as_text, by_position, reference_level
+from ccox.formula.evaluating.margins import in_baseline, pieces_of, shape_of
 from ccox.formula.evaluating.scope import Scope
-from ccox.formula.evaluating.terms import in_baseline, pieces_of, shape_of
-from ccox.formula.reading.expression import Expression, parse_expression, quote
-from ccox.formula.reading.syntax import term_label
+from ccox.formula.reading.expression import Expression, Masked, argument_of, parse_expression, quote
+from ccox.formula.reading.syntax import Formula, term_label, term_text
+
+_AFTER_ARITHMETIC = r"[\w)\]]\s*([-+*/])\s*([\w.]+(?:\([^()]*\))?)\s*%in%\s*(?:c\s*\(|\[)"
 
 
-def doubts(encoder: Encoder, scope: Scope, dropped: Mapping[str, Array]) -> list[str]:
-    used = [*encoder.formula.outcome.expressions, *encoder.expressions] if dropped else []
+def doubts(
+    encoder: Encoder, scope: Scope, dropped: Mapping[str, Array], subset: Expression | None
+) -> list[str]:
+    used = [*encoder.formula.outcome.expressions, *encoder.expressions, *filter(None, [subset])]
     return [
         *_logicals(encoder, scope),
         *_references(encoder, scope),
         *_codes(scope),
-        *(note for expression in used for note in _membership(expression, scope, dropped)),
+        *_in_operator(encoder.formula),
+        *(note for e in used if dropped for note in _membership(e, scope, dropped)),
     ]
 
 
@@ -76,8 +80,8 @@ def _references(encoder: Encoder, scope: Scope) -> list[str]:
             ours = reference_level(factor.label, declared, coding.levels)
             if (theirs := by_position(declared, coding.levels)) not in (None, ours):
                 notes.append(
-                    f"`{factor.label}` took the level {ours!r} as the reference. R would count to "
-                    f"that position, and take {theirs!r}. For R's model write ref=\""
+                    f"`{factor.label}` took the level {ours!r} as the reference. R would read ref "
+                    f"as a position, and take {theirs!r}. For R's model write ref=\""
                     f'{as_text(theirs or 0)}"; for this one, ref="{as_text(ours)}".'
                 )
     return notes
@@ -86,21 +90,43 @@ def _references(encoder: Encoder, scope: Scope) -> list[str]:
 def _codes(scope: Scope) -> list[str]:
     """What as.numeric() noted of the factors that it was given."""
     notes = []
-    for state in (state for calls in scope.memory.states.values() for state in calls.values()):
-        if "labels_of" in state:
-            name = quote(state["labels_of"])
+    states = scope.memory.states.items()
+    for text, number, state in ((text, *call) for text, calls in states for call in calls.items()):
+        if "own_numbers" in state:
+            name = argument_of(text, number)
             notes.append(
-                f"as.numeric({name}) gave the categorical's own numbers. R would number its "
+                f"as.numeric({name}) used the categories' labels as numbers. R would number the "
                 f"levels 1, 2, 3 and so on. For R's model write as.numeric(factor({name})); for "
                 f"this one, as.numeric(as.character({name}))."
             )
-        texts = [x for x in state["levels"] if isinstance(x, str)] if state.get("sorted") else []
+        texts = state.get("alphabetical", [])
         if texts != sorted(texts, key=str.casefold):
             notes.append(
                 f"as.numeric() numbered the levels {listing(map(repr, texts))} in that order, "
                 "with capitals first; R usually ignores case. List the order that you mean, as in "
                 "factor(x, levels=c(...))."
             )
+    return notes
+
+
+def _in_operator(formula: Formula) -> list[str]:
+    """%in% nests terms, and tests values, a little differently in R."""
+    if "%in%" not in formula.text:
+        return []
+    notes, masked = [], Masked(formula.text)
+    if formula.nests:
+        added = " + ".join(map(term_text, formula.nests))
+        notes.append(
+            f"%in% also put {added} in the model, which it would not do in R. For R's model write "
+            f"a colon in place of %in%; for this one, add + {added}."
+        )
+    if found := re.search(_AFTER_ARITHMETIC, masked.text):
+        sign, last = found[1], masked.reveal(found[2])
+        notes.append(
+            f"The arithmetic before %in% was done first. R would test `{last}` alone, and then do "
+            f"the arithmetic. For R's model write a {sign} ({last} %in% ...); for this one, "
+            f"(a {sign} {last}) %in% ..."
+        )
     return notes
 
 

@@ -1,15 +1,15 @@
 """Read the flags of Surv() and cens(), and never guess which way round they are."""
 
-import json
 import re
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, listing
-from ccox.formula.checking.conversions import check_not_numbers_as_text, every
+from ccox.formula.checking.conversions import every
+from ccox.formula.checking.text import check_not_numbers_as_text
+from ccox.formula.evaluating.labels import spelt
 from ccox.formula.evaluating.values import Examples, Level, Value
 from ccox.formula.reading.expression import quote
 
@@ -19,13 +19,6 @@ _CERTAIN = {
     "Surv": ({"dead", "died", "death", "deceased", "event"}, {"alive", "living", "censored"}),
     "cens": ({"detected", "observed", "event"}, {"not detected", "undetected", "censored"}),
 }
-#: Words in a column's name which say that its 1 means no event.
-_REVERSED = {
-    "Surv": {"cnsr", "censored", "censor", "censoring", "alive"},
-    "cens": {"cnsr", "censored", "censor", "censoring", "blq", "bql", "bloq", "nd", "below"}
-    | {"nondetect", "undetected"},
-}
-_NEGATIONS = {"not", "non", "no", "un"}
 
 
 def meaning(level: Level, one_two: bool = False) -> bool | None:
@@ -81,10 +74,14 @@ def indicator(value: Value, partner: Value, call: str, examples: Examples, one_t
             f"{examples(every(value), data)}. Put the time or value first."
         )
     if len(levels) > 12:
+        remedy = (
+            "For entry and exit times, add the event: Surv(start, stop, event)."
+            if call.startswith("Surv")
+            else 'For the two ends of an interval, write cens(lower, upper, type="interval").'
+        )
         raise CcoxError(
             f"{call}: `{name}` must say whether the event was seen (0/1, True/False, yes/no), but "
-            f"holds {examples(np.array([m is None for m in meanings])[codes], data)}. For the "
-            'two ends of an interval, write cens(lower, upper, type="interval").'
+            f"holds {examples(np.array([m is None for m in meanings])[codes], data)}. {remedy}"
         )
     raise CcoxError(
         f"{call}: `{name}` holds {listing(map(repr, levels), 12)}. {_advice(call, name, levels)}"
@@ -94,69 +91,26 @@ def indicator(value: Value, partner: Value, call: str, examples: Examples, one_t
 def _advice(call: str, name: str, levels: list[Level]) -> str:
     what = "is the event" if call.startswith("Surv") else "means that the value was observed"
     certain = _certain(call[:4], name, levels)
-    options = [with_test(call, name, f"== {spelt(level)}") for level in certain or levels]
-    several = f"; for several, {with_test(call, name, '%in% c(...)')}"
+    options = [_with_test(call, name, f"== {spelt(level)}") for level in certain or levels]
+    several = f"; for several, {_with_test(call, name, '%in% c(...)')}"
     return f"Say which {what}: {' or '.join(options)}{several * (len(options) > 2)}."
 
 
 def _certain(special: str, name: str, levels: list[Level]) -> list[Level]:
     """The level that marks an event, if there can be no doubt of it."""
-    if "cnsr" in name.casefold():
+    if "cnsr" in name.casefold() and re.fullmatch(r"[\w.]+", name):  # the column, not 1 - CNSR
         return [level for level in levels if level in (0, "0")]
     events, others = _CERTAIN[special]
     found = [level for level in levels if str(level).strip().casefold() not in others]
     return found if len(found) == 1 and str(found[0]).strip().casefold() in events else []
 
 
-def spelt(level: Level) -> str:
-    """A level as a formula must spell it."""
-    return json.dumps(level, ensure_ascii=False) if isinstance(level, str) else f"{level:.15g}"
-
-
-def with_test(call: str, name: str, test: str) -> str:
+def _with_test(call: str, name: str, test: str) -> str:
     """A call of Surv() or cens() with `test` applied to its flag, `name`."""
     found = list(re.finditer(rf"(?<=[ =(])`?{re.escape(name)}`?(?=[,)])", call))
     if not found:
         return f"{quote(name)} {test}"
-    return f"{call[: found[-1].end()]} {test}{call[found[-1].end() :]}"
-
-
-@lru_cache(maxsize=256)
-def _marks_censoring(special: str, name: str) -> frozenset[str]:
-    """The words in a column's name which say that its 1 means censored."""
-    words = set(re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
-    marks = words & _REVERSED[special] | ({"cnsr"} if "cnsr" in name.casefold() else set())
-    return frozenset(() if words & _NEGATIONS else marks)
-
-
-def reversed_flag(special: str, label: str, column: Value, happened: Array) -> list[str]:
-    """A caution if the events are the rows that a column such as CNSR marks as censored."""
-    name = column.label
-    marks = _marks_censoring(special, name)
-    if not marks or column.fields or column.data.dtype.kind in "mM":
-        return []
-    if marks <= {"censor", "censoring"} and label != name:
-        return []  # textbooks use this name both ways, and the comparison says which
-    codes, levels = column.factorized
-    said = [meaning(level) for level in levels]
-    clear = np.array([*(yes is False for yes in said), False])[codes]
-    is_code = all(
-        yes is not None or not isinstance(level, str) or level.isdecimal()
-        for level, yes in zip(levels, said, strict=True)
-    )
-    if len(levels) > 12 or not is_code or not happened.any() or happened[clear].any():
-        return []
-    if "cnsr" not in marks and False not in said and 2 in levels:
-        return []  # R's 1 and 2
-    no = spelt(levels[said.index(False)]) if False in said else "0"
-    no = '"N"' if no == "0" and column.is_text and not str(levels[0]).isdecimal() else no
-    what = "an event" if special == "Surv" else "an observed value"
-    why = (
-        "in CDISC data CNSR is 0 for an event and positive for censoring"
-        if "cnsr" in marks
-        else f"a column named `{name}` usually marks the rows that are censored"
-    )
-    return [
-        f"`{label}` was taken to mean {what}, but {why}: the reverse. You probably mean "
-        f"{quote(name)} == {no}. If not, rename the column."
-    ]
+    start, end = found[-1].span()
+    flag = call[start:end]
+    is_one_piece = re.fullmatch(r"`.*`|[\w.]+(\([^()]*\))?", flag)
+    return f"{call[:start]}{flag if is_one_piece else f'({flag})'} {test}{call[end:]}"

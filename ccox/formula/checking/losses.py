@@ -1,6 +1,6 @@
 """Say when the rows dropped for a blank are not a random few."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,8 @@ from scipy import special
 
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, count, listing
-from ccox.formula.checking.indicators import meaning, spelt
+from ccox.formula.checking.indicators import meaning
+from ccox.formula.evaluating.labels import spelt
 from ccox.formula.evaluating.scope import Scope
 from ccox.formula.evaluating.values import Value
 from ccox.formula.reading.calls import Censored
@@ -21,6 +22,9 @@ _NEARLY_ALL = 0.9
 #: A tilt in the dropped rows is remarked on if chance would give it less often than this.
 _CHANCE = 1e-3
 _MOST_GROUPS = 10
+#: A Cox fit is not biased by a loss that depends only on its covariates. So a tilt towards one
+#: group warns only if it takes this share of the group, or spares every other group.
+_SHARE_OF_GROUP = 0.1
 
 
 class _Split(NamedTuple):
@@ -30,34 +34,54 @@ class _Split(NamedTuple):
     is_flag: bool
 
 
-def doubts(formula: Formula, whole: Scope, kept: Scope, dropped: Mapping[str, Array]) -> list[str]:
+class _Tilt(NamedTuple):
+    """Words for the kind of row that nearly all the dropped ones are."""
+
+    words: str
+    is_slight: bool = False
+
+
+def remarks(
+    formula: Formula, whole: Scope, kept: Scope, dropped: Mapping[str, Array]
+) -> tuple[list[str], list[str]]:
+    """Notes on slight losses, and warnings of serious ones."""
     lost = {reason: rows for reason, rows in dropped.items() if reason not in _CHOSEN}
-    notes = []
+    notes, doubts = [], []
     for reason, rows in lost.items():
         gone, name = whole.take(rows), reason.removeprefix("missing ")
         name = name if name in whole.columns else ""
-        why = (
-            f"`{name}` is blank"
-            if name
-            else reason.replace("missing both ends of", "no end is given for")
-        )
+        why = reason.replace("missing both ends of", "no end is given for")
         opening = (
-            f"{count(len(rows), 'row')} {'was' if len(rows) == 1 else 'were'} dropped because {why}"
+            f"{count(len(rows), 'row')} {'was' if len(rows) == 1 else 'were'} dropped because "
+            + (f"`{name}` is blank" if name else why)
         )
-        if note := name and _blank_means_no(formula, name, kept, len(rows)):
-            notes.append(f"{opening}{note}")
-        elif tilt := next(filter(None, (_tilt(s, gone, kept) for s in _splits(formula, kept))), ""):
-            notes.append(
-                f"{opening}, and {tilt}, so the fit may be biased. {_remedy(formula, name, kept)}"
-            )
+        if rest := name and _blank_means_no(formula, name, kept, len(rows)):
+            doubts.append(opening + rest)
+            continue
+        tilts = filter(None, (_tilt(split, gone, kept) for split in _splits(formula, name, kept)))
+        tilt = min(tilts, key=lambda tilt: tilt.is_slight, default=None)
+        if tilt and tilt.is_slight:
+            notes.append(f"{opening}, and {tilt.words}, a small part of that group.")
+        elif tilt:
+            remedy = _remedy(formula, name, kept) if name else _general_remedy([reason])
+            doubts.append(f"{opening}, and {tilt.words}, so the fit may be biased. {remedy}")
     total = sum(map(len, lost.values()))
-    if not notes and total > _LARGE_SHARE * (total + len(kept)):
+    if not doubts and total > _LARGE_SHARE * (total + len(kept)):
         reasons = listing(f"{reason} ({len(rows):,})" for reason, rows in lost.items())
-        notes.append(
+        doubts.append(
             f"{total:,} of {total + len(kept):,} rows were dropped: {reasons}. The rest may not be "
-            "typical. Fill in the blanks if they stand for a value, or drop those rows yourself."
+            f"typical. {_general_remedy(lost)}"
         )
-    return notes
+    return notes, doubts
+
+
+def _general_remedy(reasons: Iterable[str]) -> str:
+    if all(reason.startswith("missing ") for reason in reasons):
+        return "Fill in the blanks if they stand for a value, or drop those rows yourself."
+    return (
+        "Change the expression so that those rows have a value (for cut(), widen the breaks), or "
+        "drop them yourself."
+    )
 
 
 def kept_non_detects(censored: Censored, scope: Scope, missing: Array) -> list[str]:
@@ -66,10 +90,12 @@ def kept_non_detects(censored: Censored, scope: Scope, missing: Array) -> list[s
         return []
     gone, kept = (scope.take(np.flatnonzero(rows)) for rows in (missing, ~missing))
     tilt = _tilt(_Split(censored.flag, True), gone, kept, only=False)
+    if tilt is None:
+        return []
     return [
-        f"{censored.label} was taken as unknown in {count(len(gone), 'row')}, and {tilt}. If they "
-        f"are censored at a limit, give it: {_filled(censored.first, 'limit')}."
-    ] * bool(tilt)
+        f"{censored.label} was taken as unknown in {count(len(gone), 'row')}, and {tilt.words}. If "
+        f"they are censored at a limit, give it: {_filled(censored.first, 'limit')}."
+    ]
 
 
 def check_flags_left(formula: Formula, kept: Scope, dropped: Mapping[str, Array]) -> None:
@@ -135,15 +161,17 @@ def _blank_means_no(formula: Formula, name: str, kept: Scope, blanks: int) -> st
     return ""
 
 
-def _splits(formula: Formula, kept: Scope) -> Iterator[_Split]:
-    yield from (_Split(flag, True) for flag in _flags(formula))
-    right = formula.right
-    names = (name for e in (*right.factors, *right.strata) for name in kept.memory.columns_of(e))
+def _splits(formula: Formula, blank: str, kept: Scope) -> Iterator[_Split]:
+    """The flag that goes with the `blank` column comes first, as the likeliest cause."""
+    right, uses = formula.right, kept.memory.columns_of
+    own = [c.flag for c in right.covariates if c.flag and blank in uses(c.first)]
+    yield from (_Split(flag, True) for flag in dict.fromkeys([*own, *_flags(formula)]))
+    names = (name for e in (*right.factors, *right.strata) for name in uses(e))
     yield from (_Split(name, False) for name in dict.fromkeys(names))
 
 
-def _tilt(split: _Split, gone: Scope, kept: Scope, only: bool | None = None) -> str:
-    """Words for the kind of row that nearly all of `gone` are; `only` limits that to yes or no."""
+def _tilt(split: _Split, gone: Scope, kept: Scope, only: bool | None = None) -> _Tilt | None:
+    """Whether nearly all of `gone` are of one kind; `only` limits that to yes or no."""
     what = split.expression
     try:
         lost, rest = (
@@ -152,22 +180,26 @@ def _tilt(split: _Split, gone: Scope, kept: Scope, only: bool | None = None) -> 
         )
         codes, levels = lost.factorized
     except CcoxError:
-        return ""
+        return None
     counts = np.bincount(codes[codes >= 0], minlength=1)
     most = int(counts.max())
     if not most or most < _NEARLY_ALL * len(gone) or (most < 3 and not split.is_flag):
-        return ""
+        return None
     level, (codes, levels) = levels[counts.argmax()], rest.factorized
     if len(levels) > _MOST_GROUPS or only not in (None, meaning(level, 2 in levels)):
-        return ""
+        return None
     left = int((codes == levels.index(level)).sum()) if level in levels else 0
     share = (left + most) / (len(gone) + len(kept))
     if left and special.bdtrc(most - 1, len(gone), share) > _CHANCE:
-        return ""
+        return None
     shown = repr(level) if isinstance(level, str | bool) else f"{level:g}"
     if not left:
-        return f"no row is left in which `{lost.label}` is {shown}"
-    return f"`{lost.label}` is {shown} in {'all' if most == len(gone) else f'{most:,}'} of them"
+        return _Tilt(f"no row is left in which `{lost.label}` is {shown}")
+    is_all = most == len(gone)
+    return _Tilt(
+        f"`{lost.label}` is {shown} in {'all' if is_all else f'{most:,}'} of them",
+        not (split.is_flag or is_all) and most < _SHARE_OF_GROUP * (left + most),
+    )
 
 
 def _remedy(formula: Formula, name: str, kept: Scope) -> str:
@@ -182,5 +214,7 @@ def _remedy(formula: Formula, name: str, kept: Scope) -> str:
             "If a blank is a censored value, give the limit at which it was censored: write "
             f"{column}.fillna(limit), with a number or a column as `limit`."
         )
-    filling = f"write {column}.fillna(value)" if name else "fill it in"
-    return f"If a blank stands for a value, {filling}; if not, drop those rows yourself."
+    return (
+        f"If a blank stands for a value, write {column}.fillna(value); if not, drop those rows "
+        "yourself."
+    )

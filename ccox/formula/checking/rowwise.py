@@ -3,7 +3,7 @@
 Only then can it be evaluated for a new patient, or at other values of a censored covariate.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ccox.errors import CcoxError
 from ccox.formula.evaluating.memory import is_builtin
 from ccox.formula.evaluating.scope import Scope, evaluate_at
 from ccox.formula.evaluating.values import Value
-from ccox.formula.reading.expression import Expression
+from ccox.formula.reading.expression import Expression, quote
 from ccox.formula.reading.syntax import RightSide
 
 
@@ -32,7 +32,8 @@ def training_values(
             raise CcoxError(
                 f"`{factor.label}` mixes cens() with the column `{others[0]}` inside one "
                 "expression, which is not supported. Multiply them with a colon, as in "
-                f"cens(...):{others[0]}, or do the arithmetic inside cens()."
+                f"cens(...):{quote(others[0])}; or do the arithmetic inside cens(); or put a "
+                "number in the column's place."
             )
         # Being censored at zero says nothing, and would spoil a logarithm.
         usable = [np.isfinite(b.recorded) & (b.informative | (b.recorded != 0)) for b in own]
@@ -46,9 +47,7 @@ def training_values(
             return evaluate_at(scope.memory, factor, list(values[:, rows]))
 
         value = at(slice(None))
-        if not is_builtin(scope.memory, factor) and not all(
-            row_by_row(value, guide, at) for guide in values
-        ):
+        if not is_builtin(scope.memory, factor) and not row_by_row(value, values, at):
             raise CcoxError(
                 f"`{factor.label}` depends on the covariate's whole column, part of which is "
                 "censored. Use fixed numbers, center() or scale() in its place."
@@ -63,24 +62,21 @@ def pools_rows(expression: Expression, scope: Scope) -> bool:
     if expression.bare or is_builtin(scope.memory, expression):
         return False
     columns = [scope.columns[name] for name in scope.memory.columns_of(expression)]
-    numeric = (column.values for column in columns if column.values.dtype.kind in "iuf")
-    # A blank that is filled from other rows, as by x.fillna(x.median()), shows only in its own.
+    value = scope.evaluate(expression)
+    # A blank that is filled from other rows, as by x.fillna(x.median()), shows only in its own;
+    # and x > x.median() & y > 0 only where it is true.
     guides = [
-        next(numeric, scope.positions),
-        *(c.missing for c in columns if c.missing is not None),
+        *(column.values for column in columns if column.values.dtype.kind in "iuf"),
+        *(column.missing for column in columns if column.missing is not None),
+        value.factorized[0] if value.is_text else np.atleast_2d(value.data)[0],
     ]
-    return not all(
-        row_by_row(
-            scope.evaluate(expression), guide, lambda rows: scope.take(rows).evaluate(expression)
-        )
-        for guide in guides
-    )
+    return not row_by_row(value, guides, lambda rows: scope.take(rows).evaluate(expression))
 
 
-def row_by_row(whole: Value, guide: Array, evaluate: Callable[[Array], Value]) -> bool:
-    """Whether the first row, and those where `guide` is extreme, come out the same alone."""
-    guide = np.nan_to_num(guide)
-    for row in {0, int(guide.argmin()), int(guide.argmax())} if len(guide) else ():
+def row_by_row(whole: Value, guides: Iterable[Array], evaluate: Callable[[Array], Value]) -> bool:
+    """Whether the first row, and those where a guide is extreme, come out the same alone."""
+    known = [np.nan_to_num(guide) for guide in guides if len(guide)]
+    for row in {int(row) for guide in known for row in (0, guide.argmin(), guide.argmax())}:
         try:
             alone = np.asarray(evaluate(np.array([row])).data)[..., 0]
         except CcoxError:

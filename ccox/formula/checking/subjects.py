@@ -35,15 +35,16 @@ def identify_subjects(design: Design, examples: Examples) -> tuple[Design, list[
             if changes.any():
                 raise CcoxError(
                     f"{name} changes within a subject ({examples(changes)}), but the covariate's "
-                    "curve needs one value for each. Make it the same on all of a subject's rows."
+                    "distribution counts each subject once. Make it the same on all of a "
+                    "subject's rows."
                 )
     elif design.start is not None:
         if rows_continue(design):
             raise CcoxError(
                 f"Some rows start where another with the same {term} stops, so subjects seem to "
-                "have several rows, and each must count once in the covariate's curve. Name the "
-                'column that identifies them, as in id="patient". If each row is a patient of its '
-                "own, pass id=data.index."
+                "have several rows, and each must count once in the covariate's distribution. Name "
+                'the column that identifies them, as in id="patient". If each row is a patient of '
+                "its own, pass id=data.index."
             )
         notes.append(
             f"Each row counts as one subject in the distribution of {term}. If subjects have "

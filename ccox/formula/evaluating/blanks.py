@@ -86,6 +86,18 @@ def _decided(condition: Any) -> Any:
     return pd.Series(condition).to_numpy(float, na_value=0) != 0
 
 
+def _where(test: Array, *sides: Any) -> Array:
+    """np.where, which beside text would refuse NaN or turn it into the word "nan"."""
+    yes, no = (np.asarray(side.data if isinstance(side, AsFactor) else side) for side in sides)
+    if "U" not in (yes.dtype.kind, no.dtype.kind):
+        return np.where(test, *(s.data if isinstance(s, AsFactor) else s for s in sides))
+    blank = np.where(test, pd.isna(yes), pd.isna(no))
+    yes, no = (side if side.dtype == object else side.astype(str) for side in (yes, no))
+    chosen = np.where(test, yes, no).astype(object)
+    chosen[blank] = None
+    return chosen
+
+
 class Calls:
     """Makes the calls of one evaluation. `lost` holds blanks that a result could not show."""
 
@@ -109,6 +121,7 @@ class Calls:
                 return fill(owner, given[0])
         missing = list(self._blanks([owner, *args, *options.values()]))
         if args and name in ("ifelse", "where", "mask") and is_vector(args[0]):
+            function = _where if function is np.where and len(args) == 3 else function
             result = function(_decided(args[0]), *args[1:], **options)
             return blanked(result, blanks_of(args[0]))
         if not missing:

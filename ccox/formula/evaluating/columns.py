@@ -82,7 +82,9 @@ def as_column(data: Any) -> Column:
     try:
         blanks = [value for value in pd.unique(values) if is_blank(value)]
     except TypeError:
-        raise CcoxError(f"`{series.name}` holds lists or other collections, not values.") from None
+        raise CcoxError(
+            f"`{series.name}` holds lists or other collections, not values. Give each cell one."
+        ) from None
     return _column(values, missing | series.isin(blanks).to_numpy() if blanks else missing)
 
 

@@ -1,6 +1,7 @@
 """Run an expression's code, with the helpers that its rewritten source calls."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial, reduce
 from types import CodeType
@@ -67,17 +68,20 @@ class Execution:
         if calls.lost:
             own = [] if value.missing is None else [value.missing]
             return replace(value, missing=np.any([*calls.lost, *own], axis=0))
-        return self._whole_levels(value) if self.expression.integral else value
+        return self._as_without_blanks(value, convert)
 
-    def _whole_levels(self, value: Value) -> Value:
-        """C(grade - 1) has whole numbers as its levels, though it was worked out in floats."""
-        names = self.memory.columns_of(self.expression)
-        if (
-            value.data.dtype.kind == "f"
-            and all(self.columns[name].values.dtype.kind in "biu" for name in names)
-            and ((value.data % 1 == 0) & (np.abs(value.data) < 2**53)).all()
-        ):
-            return replace(value, data=value.data.astype(np.int64))
+    def _as_without_blanks(self, value: Value, convert: Callable[[Any], Any]) -> Value:
+        """Blanks turn whole numbers into floats, which must not rename a level from 2 to 2.0."""
+        columns = {name: self.columns[name] for name in self.memory.columns_of(self.expression)}
+        gappy = [column for column in columns.values() if column.missing is not None]
+        if value.data.dtype.kind != "f" or not any(c.values.dtype.kind in "biu" for c in gappy):
+            return value
+        rows = np.flatnonzero(~np.any([column.missing for column in gappy], axis=0))[:1]
+        one = replace(self, columns={k: c.take(rows) for k, c in columns.items()}, rows=len(rows))
+        with suppress(Exception), np.errstate(all="ignore"):  # it may need more than one row
+            kind = one.run(convert).data.dtype
+            if kind.kind in "biu" and (value.data.astype(kind) == value.data).all():
+                return replace(value, data=value.data.astype(kind))
         return value
 
     def _only_wraps(self) -> bool:

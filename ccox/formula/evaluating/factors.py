@@ -12,8 +12,9 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from ccox.core.arrays import Array, combine_codes
 from ccox.errors import CcoxError, listing
 from ccox.formula.checking import conversions
-from ccox.formula.evaluating.labels import as_text
-from ccox.formula.evaluating.values import AsFactor, Examples, Level, Value, plain
+from ccox.formula.checking.text import check_not_dates_as_text, check_not_numbers_as_text
+from ccox.formula.evaluating.labels import reference_level
+from ccox.formula.evaluating.values import Examples, Level, Value, plain
 from ccox.formula.reading import limits
 
 
@@ -61,16 +62,17 @@ class Coding:
     def _learn_levels(cls, text: str, value: Value, examples: Examples) -> "Coding":
         label, declared = value.label, value.declared
         if declared is None:
-            conversions.check_not_numbers_as_text(value, examples)
+            check_not_numbers_as_text(value, examples)
             if len(value.factorized[1]) > min(max(12, len(value.data) // 2), limits.MAX_LEVELS):
-                conversions.check_not_dates_as_text(value, examples)
+                check_not_dates_as_text(value, examples)
         levels = value.factorized[1]
         limits.check_levels(label, len(levels), len(value.data))
         if declared is not None and declared.levels is not None:
             listed = [plain(level) for level in np.ravel(np.asarray(declared.levels, object))]
             if unlisted := [level for level in levels if level not in listed]:
                 raise CcoxError(
-                    f"`{label}` also holds {listing(map(repr, unlisted))}. Add to its levels."
+                    f"`{label}` also holds {listing(map(repr, unlisted))}. Add to its levels, or "
+                    "leave those rows out with `subset`."
                 )
             levels = [level for level in dict.fromkeys(listed) if level in levels]
         if len(levels) < 2:
@@ -80,7 +82,11 @@ class Coding:
             )
         contrasts = declared and declared.contrasts
         if declared is not None and declared.ref is not None:
-            contrasts = TreatmentContrasts(reference_level(label, declared, levels))
+            first = reference_level(label, declared, levels)
+            if contrasts is None:
+                contrasts = TreatmentContrasts(first)
+            else:
+                levels = sorted(levels, key=lambda level: level != first)
         return cls._of_levels(text, label, levels, contrasts)
 
     @classmethod
@@ -117,29 +123,6 @@ class Encoded:
 
     def column(self, j: int, rows: slice = slice(None)) -> Array:
         return self.matrix[j, rows] if self.codes is None else self.matrix[j][self.codes[rows]]
-
-
-def by_position(declared: AsFactor, levels: list[Level]) -> Level | None:
-    """The level that R would take for a numeric `ref`."""
-    order = levels if declared.order is None else list(map(plain, declared.order))
-    is_number = not isinstance(declared.ref, str | bool)
-    if is_number and declared.ref in range(1, len(order) + 1):
-        return order[int(declared.ref) - 1]
-    return None
-
-
-def reference_level(label: str, declared: AsFactor, levels: list[Level]) -> Level:
-    """The level equal to `ref`, or spelt like it; failing those, the one at that position."""
-    ref = plain(declared.ref)
-    matches = [level for level in levels if level == ref]
-    matches += [level for level in levels if as_text(level) == ref]
-    matches += [level for level in levels if level == by_position(declared, levels)]
-    if not matches:
-        raise CcoxError(
-            f"`{label}`: no row used has the level {ref!r}. Choose from "
-            f"{listing(map(repr, levels), 12)}."
-        )
-    return matches[0]
 
 
 def _contrast(

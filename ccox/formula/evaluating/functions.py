@@ -119,19 +119,3 @@ FUNCTIONS: dict[str, Any] = {
 
 #: As in R, these learn from every row of the table, before any is dropped.
 WHOLE_TABLE = ("ns", "nsk", "cut", "mean", "median", "sd", "quantile", "as.numeric")
-
-_PENALTY = "Penalised terms are not supported. "
-_FRAILTY = (
-    "Frailties (random effects) are not supported. Use cluster(group) for robust standard errors, "
-    "or strata(group) for a baseline hazard in each."
-)
-#: What to write in place of R functions that are not here.
-INSTEAD = {
-    "pspline": f"{_PENALTY}For a smooth effect with no penalty write ns(x, 4).",
-    "ridge": f"{_PENALTY}Enter the covariates as ordinary terms, or fewer of them.",
-    **dict.fromkeys(("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"), _FRAILTY),
-    "rcs": "For a restricted cubic spline write nsk(x, 3), or nsk(x, knots=c(...)).",
-    "as.integer": "Write as.numeric(x), with floor() to round down.",
-    "interaction": "Write a:b, or strata(a, b).",
-    **dict.fromkeys(("lag", "hashed"), "Compute it as a column."),
-}

@@ -1,5 +1,8 @@
 """R's functions that make factors, and that turn them back into numbers."""
 
+import json
+from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -7,8 +10,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import stateful_transform
 
+from ccox.core.arrays import Array
+from ccox.errors import CcoxError, listing
 from ccox.formula.evaluating.columns import as_column
-from ccox.formula.evaluating.operators import number
+from ccox.formula.evaluating.operators import kind, number
 from ccox.formula.evaluating.values import AsFactor, Level, UnusableError, Value, plain
 
 
@@ -22,21 +27,42 @@ def as_text(level: Level) -> str:
     return level if isinstance(level, str) else f"{level:.15g}"
 
 
+def spelt(level: Level) -> str:
+    """A level as a formula must spell it."""
+    return json.dumps(level, ensure_ascii=False) if isinstance(level, str) else as_text(level)
+
+
+def _listed(data: Any, levels: Any) -> Any:
+    """R lets the levels of numbers be listed as text."""
+    if levels is None or kind(data) not in tuple("iuf"):
+        return levels
+    with suppress(TypeError, ValueError):
+        if all(isinstance(level, str) for level in levels):
+            return pd.to_numeric(list(levels)).tolist()
+    return levels
+
+
 def contrasted(data: Any, contrasts: Any = None, levels: Any = None) -> AsFactor:
     """C()."""
-    if isinstance(data, AsFactor):
-        return AsFactor(data.data, contrasts, data.levels if levels is None else levels)
-    return AsFactor(data, contrasts, levels)
+    if isinstance(data, AsFactor) and levels is None:
+        return replace(data, contrasts=contrasts)
+    data = data.data if isinstance(data, AsFactor) else data
+    return AsFactor(data, contrasts, _listed(data, levels))
 
 
 def factor(x: Any, levels: Any = None, labels: Any = None) -> AsFactor:
     if labels is None:
         return contrasted(x, levels=levels)
     if levels is None or len(levels) != len(labels):
-        raise UnusableError("labels= needs levels=, with one label for each")
-    values = pd.Series(x.data if isinstance(x, AsFactor) else x).astype(object)
+        found = _value(x).factorized[1][:12]
+        raise UnusableError(
+            "labels= needs levels=, to say which value gets which label, as in "
+            f"levels=c({', '.join(map(spelt, found))})"
+        )
+    values = pd.Series(x.data if isinstance(x, AsFactor) else x)
+    levels, values = _listed(values, levels), values.astype(object)
     if unlisted := [level for level in values.dropna().unique() if level not in levels]:
-        raise UnusableError(f"{plain(unlisted[0])!r} is not among the levels")
+        raise UnusableError(f"{plain(unlisted[0])!r} is not among the levels. Add it to them")
     return AsFactor(values.map(dict(zip(levels, labels, strict=True))), levels=labels)
 
 
@@ -45,6 +71,43 @@ def relevel(x: Any, ref: Any) -> AsFactor:
     if isinstance(x, AsFactor):
         return AsFactor(x.data, ref=ref, order=x.levels)
     return AsFactor(x, ref=ref)
+
+
+def by_position(declared: AsFactor, levels: list[Level]) -> Level | None:
+    """The level that R would take for a numeric `ref`."""
+    order = levels if declared.order is None else list(map(plain, declared.order))
+    is_number = not isinstance(declared.ref, str | bool)
+    if is_number and declared.ref in range(1, len(order) + 1):
+        return order[int(declared.ref) - 1]
+    return None
+
+
+def reference_level(label: str, declared: AsFactor, levels: list[Level]) -> Level:
+    """The level equal to `ref`, or spelt like it; failing those, the one at that position."""
+    ref = plain(declared.ref)
+    matches = [level for level in levels if level == ref]
+    matches += [level for level in levels if as_text(level) == ref]
+    matches += [level for level in levels if level == by_position(declared, levels)]
+    if not matches:
+        raise CcoxError(
+            f"`{label}`: no row used has the level {ref!r}. Choose from "
+            f"{listing(map(repr, levels), 12)}."
+        )
+    return matches[0]
+
+
+def _in_order(x: Any, found: list[Level]) -> list[Level]:
+    """A factor's levels as R orders them: as listed, with any reference first."""
+    if not isinstance(x, AsFactor):
+        return found
+    listed = x.order if x.levels is None else x.levels
+    levels = found if listed is None else list(map(plain, listed))
+    if x.ref is None:
+        return levels
+    first = reference_level("relevel()", x, levels)
+    if by_position(x, levels) not in (None, first):
+        raise UnusableError(f"ref={x.ref} could be a level or a position. Put the level in quotes")
+    return sorted(levels, key=lambda level: level != first)
 
 
 @stateful_transform
@@ -58,16 +121,19 @@ def as_numeric(x: Any, _state: Any = None) -> Any:
         used = pd.Series(x).cat.codes.to_numpy()
         if not np.isnan(numbers[used[used >= 0]]).any():
             if not np.array_equal(numbers, np.arange(1, len(numbers) + 1)):
-                _state["labels_of"] = str(getattr(x, "name", None) or "x")
+                _state["own_numbers"] = True
             return pd.Series(np.append(numbers, np.nan)[used])
         _state["levels"] = list(map(plain, dtype.categories))
     codes, found = _value(x).factorized
     if "levels" not in _state:
-        _state["levels"] = found if x.levels is None else list(map(plain, x.levels))
-        is_sorted = x.levels is None and not isinstance(_value(x).data, pd.Categorical)
-        _state["sorted"] = is_sorted
+        _state["levels"] = _in_order(x, found)
+        is_listed = x.levels is not None or x.order is not None
+        if not is_listed and not isinstance(_value(x).data, pd.Categorical):
+            _state["alphabetical"] = [level for level in found if isinstance(level, str)]
     if unseen := [level for level in found if level not in _state["levels"]]:
-        raise UnusableError(f"{unseen[0]!r} is not among its levels")
+        raise UnusableError(
+            f"{unseen[0]!r} is not among its levels, {listing(map(repr, _state['levels']), 12)}"
+        )
     places = [_state["levels"].index(level) + 1.0 for level in found]
     return pd.Series(np.append(places, np.nan)[codes])
 
@@ -88,7 +154,7 @@ def cut(
 ) -> Any:
     """Intervals between `breaks`, or that many of equal width. A value in none is missing."""
     if np.asarray(x).dtype.kind not in "biuf":
-        raise TypeError("cut() needs numbers")
+        raise UnusableError("cut() needs numbers, not labels or dates")
     x = np.asarray(x, float)
     if not _state:
         _state["breaks"] = _breaks(x, breaks)
@@ -102,7 +168,9 @@ def cut(
     if labels is None:
         labels = _interval_names(breaks, include_lowest, right)
     if len(labels) != len(breaks) - 1:
-        raise UnusableError(f"there are {len(breaks) - 1} intervals and {len(labels)} labels")
+        raise UnusableError(
+            f"there are {len(breaks) - 1} intervals and {len(labels)} labels. Give one for each"
+        )
     distinct = list(dict.fromkeys(labels))
     places = np.array([*map(distinct.index, labels), -1])
     return pd.Series(pd.Categorical.from_codes(places[codes], distinct))
@@ -133,10 +201,22 @@ def _interval_names(breaks: Any, include_lowest: bool, right: bool) -> list[str]
     return names
 
 
+def _arranged(x: Any) -> tuple[Array, list[Level]]:
+    """`Value.factorized`, in the order that factor() or relevel() asked for."""
+    codes, found = _value(x).factorized
+    if isinstance(x, AsFactor) and x.ref is not None:
+        if not isinstance(x.ref, str):
+            raise UnusableError("inside strata(), put relevel()'s level in quotes")
+        if x.ref not in map(as_text, found):  # as in a few rows of new data
+            x = replace(x, ref=None)
+    levels = list(dict.fromkeys([*_in_order(x, found), *found]))
+    place = {level: k for k, level in enumerate(levels)}
+    return np.array([*map(place.get, found), -1])[codes], levels
+
+
 def strata(*variables: Any) -> AsFactor:
     """strata() inside an interaction: a factor of the combinations that occur."""
-    values = list(map(_value, variables))
-    codes, levels = zip(*(value.factorized for value in values), strict=True)
+    codes, levels = zip(*map(_arranged, variables), strict=True)
     found, groups = np.unique(np.array(codes), axis=1, return_inverse=True)
     complete = (found >= 0).all(axis=0)
     names = [

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ccox.errors import count
 from ccox.formula.evaluating.blanks import blanked, blanks_of, is_vector, names_a_blank
 from ccox.formula.evaluating.columns import is_blank
-from ccox.formula.evaluating.values import AsFactor
+from ccox.formula.evaluating.values import AsFactor, UnusableError
 from ccox.io.dates import is_date
 
 
@@ -22,7 +23,7 @@ def kind(value: Any) -> str:
 def number(value: Any) -> Any:
     """Arithmetic is in floats: small integers would wrap round, and True + True would be True."""
     if isinstance(value, AsFactor):
-        raise TypeError("a factor is not a number")
+        raise UnusableError("a factor is not a number. Remove factor(), or wrap it in as.numeric()")
     if kind(value) == "m" or isinstance(value, pd.Timedelta):
         return value / np.timedelta64(1, "D")
     if isinstance(value, pd.Series) and isinstance(value.dtype, pd.BooleanDtype):
@@ -37,7 +38,7 @@ def guarded(function: Any) -> Any:
 
     def call(*args: Any, **options: Any) -> Any:
         if len(args) > function.nin:
-            raise TypeError(f"{function.__name__} takes only {function.nin} here")
+            raise UnusableError(f"{function.__name__} takes only {count(function.nin, 'argument')}")
         return function(*map(number, args), **options)
 
     return call
@@ -45,7 +46,9 @@ def guarded(function: Any) -> Any:
 
 def _truth(value: Any) -> Any:
     if kind(value) not in ("", *"biuf"):
-        raise TypeError("&, | and ! need conditions or numbers, not text")
+        raise UnusableError(
+            '&, | and ! need conditions or numbers, not text. Compare it, as in x == "Y"'
+        )
     return value if kind(value) == "b" else blanked(value != 0, blanks_of(value))
 
 
@@ -74,7 +77,9 @@ def _check_comparable(left: Any, right: Any) -> None:
         frozenset([str]),
         frozenset([Number]),
     }:
-        raise TypeError("it compares text with a number")
+        raise UnusableError(
+            "it compares text with a number. Write numbers without quotes, and text in quotes"
+        )
 
 
 def _check_ordered(side: Any) -> None:
@@ -82,7 +87,7 @@ def _check_ordered(side: Any) -> None:
     if is_vector(side) and kind(side) == "O" and not isinstance(side.dtype, pd.CategoricalDtype):
         dates = [cell for cell in _distinct(side)[:100] if is_date(cell)]
         if not all(date[:4].isdigit() and date[5:7].isdigit() for date in dates):
-            raise TypeError("dates as text have no order")
+            raise UnusableError("dates as text have no order. Convert them with pd.to_datetime()")
 
 
 def is_in(left: Any, right: Any) -> Any:
@@ -109,7 +114,7 @@ def _compare(name: str, left: Any, right: Any) -> Any:
     return blanked(result, blanks_of(left), blanks_of(right)) if is_vector(result) else result
 
 
-#: What `expression` turns Python's operators into.
+#: What `Rewrite` turns Python's operators into.
 OPERATORS: dict[str, Any] = {
     "_number": number,
     "_compare": _compare,

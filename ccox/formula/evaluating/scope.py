@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ccox.core.arrays import Array
-from ccox.errors import CcoxError, suggest
-from ccox.formula.checking.conversions import check_not_dates_as_text, check_not_numbers_as_text
+from ccox.errors import CcoxError
+from ccox.formula.checking.text import check_not_dates_as_text, check_not_numbers_as_text
+from ccox.formula.evaluating.absent import INSTEAD, no_column, no_function, wrong_arguments
 from ccox.formula.evaluating.columns import Column, Table, in_days
 from ccox.formula.evaluating.execution import Execution
-from ccox.formula.evaluating.functions import FUNCTIONS, INSTEAD, WHOLE_TABLE
+from ccox.formula.evaluating.functions import FUNCTIONS, WHOLE_TABLE
 from ccox.formula.evaluating.memory import Memory, find_column
 from ccox.formula.evaluating.values import UnusableError, Value
 from ccox.formula.reading.expression import Expression, Reference
@@ -64,11 +65,7 @@ class Scope:
         value, layer = self.memory.find(reference, variables)
         whole = ".".join(reference.parts)
         if layer is None and reference.called and (len(reference.parts) == 1 or whole in INSTEAD):
-            known = [name for name, item in FUNCTIONS.items() if callable(item)]
-            hint = INSTEAD.get(whole) or suggest(
-                whole, ["cens", "strata", "cluster", "offset", *known]
-            )
-            raise CcoxError(f"There is no function `{whole}`. {hint}")
+            raise no_function(whole)
         name = whole if whole in variables else reference.parts[0]
         if layer is None:  # perhaps a method of a variable with a dotted name
             name = find_column(reference, variables)[0] or name
@@ -89,7 +86,7 @@ class Scope:
             or (bare and (callable(value) or whole in ("NA", "Inf")))
             or (layer is FUNCTIONS and not reference.called and whole in _ALSO_NOUNS)
         ):
-            raise CcoxError(f"There is no column `{whole}`. {suggest(whole, table.names)}")
+            raise no_column(whole, table.names)
         elif layer is variables:
             self.memory.constants[name] = source.copy() if is_vector else source
 
@@ -128,6 +125,7 @@ class Scope:
         shown = name_rows(self.frame, self.positions[rows[:3]])
         if values is not None:
             held = pd.Series(values[rows[:3]]).tolist()
+            held = [float(f"{x:.8g}") if isinstance(x, float) else x for x in held]
             shown = [f"{value!r} in {row}" for value, row in zip(held, shown, strict=True)]
         return ", ".join(shown) + (f", and {len(rows) - 3:,} more" if len(rows) > 3 else "")
 
@@ -166,8 +164,8 @@ class Scope:
                     f"In `{expression.label}`, period() or tt() stands inside an expression. Make "
                     "it a factor of its own, as in log(x):period(1, 3) or tt(log(x))."
                 ) from None
-            if isinstance(error, UnusableError):
-                raise CcoxError(f"`{expression.label}`: {error}.") from None
+            if reason := str(error) if isinstance(error, UnusableError) else wrong_arguments(error):
+                raise CcoxError(f"`{expression.label}` cannot be evaluated: {reason}.") from None
             raise CcoxError(
                 f"`{expression.label}` cannot be evaluated ({type(error).__name__}: {error}). "
                 "Check the types of its columns, or compute it as a column first."

@@ -82,17 +82,19 @@ def _numbers(x: Any, intercept: bool) -> Array:
     if intercept:
         raise UnusableError("a Cox model has no intercept, so remove intercept=")
     if np.asarray(x).dtype.kind not in "biuf":
-        raise TypeError("a spline needs numbers")
+        raise UnusableError("a spline needs numbers, not labels or dates")
     values = np.asarray(x, float)
     if np.isinf(values).any():
-        raise UnusableError("some values are infinite")
+        raise UnusableError("some values are infinite. Leave those rows out with `subset`")
     return values
 
 
 def _ends(ends: Any) -> Array:
     ends = np.sort(np.ravel(ends)).astype(float)
     if len(ends) != 2 or not -np.inf < ends[0] < ends[1] < np.inf:
-        raise UnusableError("a spline needs two different outer knots")
+        raise UnusableError(
+            "a spline needs two different outer knots. Give them as Boundary.knots=c(low, high)"
+        )
     return ends
 
 

@@ -17,7 +17,7 @@ Level = str | int | float | bool
 Examples = Callable[..., str]
 
 
-class UnusableError(ValueError):
+class UnusableError(TypeError):
     """One of our functions cannot use its arguments. The caller adds which expression it was."""
 
 
@@ -83,7 +83,9 @@ class Value:
         A missing value has the code −1.
         """
         if self.fields:
-            raise CcoxError(f"`{self.label}` has several columns, where one label a row is needed.")
+            raise CcoxError(
+                f"`{self.label}` has several columns, where one label a row is needed. Choose one."
+            )
         if isinstance(self.data, pd.Categorical):
             codes, used = pd.factorize(self.data.codes, sort=True)
             if len(used) and used[0] < 0:

@@ -68,6 +68,11 @@ def arguments(call: Any, names: tuple[str, ...], usage: str) -> list[Expression]
 
 
 def _ordinary(tree: ast.expr, within: ast.expr) -> Expression:
+    if isinstance(tree, ast.Constant) and isinstance(tree.value, str):
+        raise CcoxError(
+            f"In {called_name(within)}(), {tree.value!r} is text. Write a column's name, or a "
+            "number, without quotes; a name with spaces goes in backticks."
+        )
     expression = compile_expression(tree)
     if expression.censored:
         raise CcoxError(
@@ -107,7 +112,13 @@ def read_censored(text: str) -> Censored:
         'cens(value) for text such as "<0.2", perhaps with the limits below= and above='
     )
     named = {keyword.arg for keyword in call.keywords}
-    if len(call.args) + len(named - {"below", "above"}) == 1 and "type" not in named:
+    if len(call.args) + len(named - {"below", "above", "type"}) == 1:
+        if "type" in named:
+            raise CcoxError(
+                f"`{call_label(call)}` has the wrong arguments: type= needs a second column, as in "
+                'cens(value, observed, type="left"). For text such as "<0.2", or with a limit '
+                "below= or above=, remove type=."
+            )
         names = ("value", *(name for name in ("below", "above") if name in named))
         value, *limits = arguments(call, names, usage)
         return Censored(

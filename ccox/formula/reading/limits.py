@@ -101,8 +101,8 @@ def check_spline(
         most = {"degree": MAX_DEGREE, "breaks": MAX_LEVELS}.get(name, MAX_COLUMNS)
         if name in names and isinstance(size, Real) and float(size) > most:
             raise CcoxError(
-                f"`{label}` asks for {name} of {size:,}, and the limit is {most:,}. Three to five "
-                "are enough for most curves."
+                f"`{label}` asks for {name} of {size:,}, and the limit is {most:,}. Ask for fewer: "
+                "three to five are enough for most purposes."
             )
 
 

@@ -37,7 +37,9 @@ class Rewrite(ast.NodeTransformer):
     def __init__(self) -> None:
         self.references: list[Reference] = []
         self.covariates: list[str] = []
-        self.opaque, self._calls = False, 0
+        #: For each call, the text of its first argument.
+        self.arguments: list[str] = []
+        self.opaque = False
         self._local: set[str] = set()
 
     def _get(self, node: ast.expr, *, called: bool) -> ast.expr:
@@ -98,7 +100,8 @@ class Rewrite(ast.NodeTransformer):
                 f"{name}() cannot stand inside another expression: `{ast.unparse(node)}` must be "
                 f"{'the whole left-hand side' if name == 'Surv' else 'a term of its own'}."
             )
-        number, self._calls = self._calls, self._calls + 1
+        number, given = len(self.arguments), [*node.args, *(k.value for k in node.keywords)]
+        self.arguments.append(ast.unparse(given[0]) if given else "")
         name, function = self._callee(node.func)
         return ast.Call(
             _call("_call", ast.Constant(number), ast.Constant(name), function),

@@ -1,6 +1,7 @@
 """From a formula's text to its outcome, terms and special terms. No data is involved."""
 
 import ast
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -71,6 +72,8 @@ class Formula:
     has_dot: bool = False
     #: The text of each factor, in the order in which they were typed.
     written: tuple[str, ...] = ()
+    #: The terms that `a %in% b` brings with it here, and not in R.
+    nests: tuple[Term, ...] = ()
 
     def with_dot(self, columns: Sequence[str]) -> "Formula":
         masked, names = Masked(self.text), " + ".join(map(quote, columns))
@@ -120,9 +123,16 @@ def _parse_formula(text: str) -> Formula:
         terms = [kept for term in terms if (kept := [tree for tree in term if not _is_dot(tree)])]
     right_side = _right_side(terms)
     written = tuple(map(ast.unparse, trees.values()))
-    return Formula(
-        " ".join(text.split("\n")), read_outcome(outcome[0]), right_side, has_dot, written
-    )
+    nests = _nests(text, right_side) if "%in%" in text and not has_dot else ()
+    text = " ".join(text.split("\n"))
+    return Formula(text, read_outcome(outcome[0]), right_side, has_dot, written, nests)
+
+
+def _nests(text: str, right: RightSide) -> tuple[Term, ...]:
+    """formulaic reads `a %in% b` as b + a:b, and R as a:b."""
+    parsed, trees = _parse(text, nesting=":")
+    in_r = [set(term) for term in _right_side(_terms(parsed.rhs, trees)).terms]
+    return tuple(term for term in right.terms if set(term) not in in_r)
 
 
 def _is_dot(tree: ast.expr) -> bool:
@@ -140,7 +150,7 @@ def parse_given(text: str) -> RightSide:
     return right
 
 
-def _parse(text: str) -> tuple[Any, dict[str, ast.expr]]:
+def _parse(text: str, nesting: str = "%in%") -> tuple[Any, dict[str, ast.expr]]:
     """Let formulaic parse the formula, with a plain name standing in for each factor.
 
     formulaic respells Python code as it reads it, and would turn (a + b)^2 into a + b ^ 2.
@@ -148,16 +158,21 @@ def _parse(text: str) -> tuple[Any, dict[str, ast.expr]]:
     masked, words = Masked(text), []
     trees: dict[str, ast.expr] = {}
     names: dict[str, str] = {}
+    if package := re.search(r"[A-Za-z]\w*:::?(?=[A-Za-z][\w.]*\()", masked.text):
+        raise CcoxError(f"Functions need no package in a formula. Remove `{package[0]}`.")
     try:
         for token in tokenize(wrap_values(replace_dot(masked.text, DOT))):
             word, kind = token.token, token.kind.value if token.kind else ""
             if kind in ("name", "python"):
                 if DOT in word and word != DOT:
-                    raise CcoxError("`.` stands for columns as terms, and cannot be an argument.")
+                    raise CcoxError(
+                        "`.` stands for columns as terms, and cannot be an argument. Name them."
+                    )
                 tree = masked.tree(word)
                 word = names.setdefault(ast.dump(tree), f"f{len(names)}")
                 trees[word] = tree
-            words.append(f"%{word}%" if kind == "operator" and word.isalpha() else word)
+            word = f"%{word}%" if kind == "operator" and word.isalpha() else word
+            words.append(nesting if word == "%in%" else word)
         plain = " ".join(words)
         limits.check_expansion(DefaultFormulaParser().get_ast(plain))
         return formulaic.Formula(plain), trees
@@ -206,7 +221,9 @@ def _right_side(terms: list[list[ast.expr]]) -> RightSide:
         for call in calls:
             name = call.func.id
             if len(term) > 1 and name != "strata":
-                raise CcoxError(f"`{ast.unparse(call)}` cannot be part of an interaction.")
+                raise CcoxError(
+                    f"`{ast.unparse(call)}` cannot be part of an interaction. Add it with +."
+                )
             width = max(1, len(call.args)) if name == "strata" else 1
             given = arguments(call, tuple(map(str, range(width))), f"{name}(column)")
             special[name] += [e for e in given if name != "strata" or e not in special[name]]
