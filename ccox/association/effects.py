@@ -116,6 +116,13 @@ def estimate_effects(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of effects, and what to warn of."""
     designs, contrast = _treatment_first(endpoints, treatment)
+    if treatment in frame.columns:
+        cells, treated = (
+            frame[treatment].iloc[designs[0].positions],
+            designs[0].predictors.matrix[0],
+        )
+        new, control = (listing(cells[treated == arm].unique(), 3) for arm in (1, 0))
+        contrast = f"{treatment}: {new} vs {control}"
     codes, labels = _trials(frame, trial)
     used, doubts = codes[designs[0].positions], []
     if (used < 0).any():
@@ -228,8 +235,7 @@ def _treatment_first(endpoints: Endpoints, treatment: str) -> tuple[list[Design]
     designs = [design.select(order) for design in (endpoints.surrogate, outcome)]
     for design in designs:  # select() made copies
         design.predictors.matrix[0] = design.predictors.matrix[0] == arms[1]
-    name = designs[0].columns.names[0]
-    return designs, name if name != term else f"{term}, {arms[1]:g} against {arms[0]:g}"
+    return designs, designs[0].columns.names[0]
 
 
 def _effect(design: Design, options: Options, endpoint: str) -> _Effect:

@@ -32,7 +32,7 @@ def _lines(lines: Mapping[str, Line], first: str, brief: bool, footnote: str = "
         for name, line in lines.items()
     ]
     if any(math.isnan(line.r[0]) for line in lines.values()):
-        footnote += " An R² of none means that REML ended at a boundary."
+        footnote += " An R² of none is not estimable: the trials' errors explain all the scatter."
     kept = [0, 1, 4, 5] if brief else range(6)
     return Table([[row[k] for k in kept] for row in rows], [header[k] for k in kept], "", footnote)
 

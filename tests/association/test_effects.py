@@ -112,7 +112,7 @@ def test_three_arms_are_refused_with_a_remedy_that_works(colon):
     with pytest.raises(CcoxError, match="has 3. Choose two with `subset`"):
         trial_effects(formula, colon, "rx", "sex")
     effects = trial_effects(formula, colon, "rx", "sex", subset="rx != 'Lev'")
-    assert effects.attrs["contrast"] == "rx[T.Lev+5FU]" and (effects["surrogate"] < 0).all()
+    assert effects.attrs["contrast"] == "rx: Lev+5FU vs Obs" and (effects["surrogate"] < 0).all()
 
 
 @pytest.mark.parametrize(
