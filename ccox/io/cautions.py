@@ -9,6 +9,7 @@ import pandas as pd
 
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError, count, listing, suggest
+from ccox.io.source import lost_first_row, name_rows
 
 _REDCAP = {"redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance", "event name"}
 _PATIENT = re.compile(r"u?subjid|(record|study|patient|subject|participant)[ _.]?id|patient|id")
@@ -44,11 +45,18 @@ def table_doubts(
     is_long = ("paramcd" in folded and not by_endpoint) or not _REDCAP.isdisjoint(folded)
     if is_long and not grouped and not doubts:
         doubts += _repeated(frame, folded, kept)
+    if lost_first_row(frame):
+        doubts.append(
+            f"The first patient of {frame.attrs['source']['file']} is no longer in the table. If "
+            "your code drops the first row because it held units, remove that step: read_table() "
+            "leaves the units out itself."
+        )
     partly_labelled = frame.attrs.get("value_labels", {})
     for label, names in used.items():
         for name in (name for name in names if name in places):
             if "-" in label and len(names) > 1:
                 doubts += _packed_dates(label, frame.iloc[:, places[name]], kept)
+                doubts += _placeholder_dates(frame, places[name], kept)
             if name in partly_labelled and not re.match(r"(C|factor|relevel)\(|.*[=!]=", label):
                 doubts += _coded(frame.iloc[kept, places[name]], partly_labelled[name])
     return list(dict.fromkeys(doubts))
@@ -156,6 +164,24 @@ def _packed_dates(label: str, column: pd.Series, kept: Array) -> list[str]:
         f"`{column.name}` seems to hold dates written as YYYYMMDD, and `{label}` subtracts them as "
         f'plain numbers. Convert it first, with pd.to_datetime(column, format="%Y%m%d").'
     ] * bool(len(values) and (values % 100).between(1, 31).all())
+
+
+def _placeholder_dates(frame: pd.DataFrame, place: int, kept: Array) -> list[str]:
+    """Dates such as 9999-09-09, which databases write for "unknown", or with a mistyped year."""
+    column = frame.iloc[:, place]
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind != "M":
+        return []
+    days = column.to_numpy()[kept].astype("M8[D]")
+    is_odd = (days < np.datetime64("1800")) | (days >= np.datetime64("2099"))
+    is_odd |= (days >= np.datetime64("1899-12-30")) & (days <= np.datetime64("1900-01-01"))
+    if not 0 < is_odd.sum() < len(days) / 2:  # some studies shift every date, to hide it
+        return []
+    first = int(is_odd.argmax())
+    return [
+        f"`{column.name}` has {count(int(is_odd.sum()), 'date')} that can hardly be real, the "
+        f"first being {days[first]} in {name_rows(frame, [kept[first]])[0]}. Such dates were used "
+        'as they are. If they stand for "unknown", empty those cells; otherwise correct the year.'
+    ]
 
 
 def _coded(column: pd.Series, labels: Mapping[str, str]) -> list[str]:

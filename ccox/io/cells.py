@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ccox.core.arrays import Array
-from ccox.errors import CcoxError
-from ccox.io import dates
+from ccox.errors import CcoxError, warn
+from ccox.io import dates, laboratory
 
 MISSING = frozenset(
     ["", "NA", "NaN", "nan", "#N/A", ".", *(f".{x}" for x in ascii_uppercase + "_")]
@@ -151,7 +151,12 @@ def typed_frame(
     dated = read_dates(cells, names, lines, reading)
     for k, column in cells.items():
         mark = _mark(names[k], column, shown, reading, lines)
-        series[k] = dated[k] if k in dated else _typed(column, mark)
+        if k in dated:
+            series[k] = dated[k]
+        elif mark is None and (doubtful := laboratory.doubtful_results(column.texts)):
+            series[k] = _results(names[k], column, doubtful, shown, reading, lines)
+        else:
+            series[k] = _typed(column, mark)
     frame = pd.DataFrame(series, copy=False)
     frame.columns = pd.Index(names)
     return frame
@@ -185,10 +190,36 @@ def _mark(
     usual = reading.usual
     if usual is not None and not shown and all(usual in text for text in doubtful):
         return usual
-    raise CcoxError(
-        f"In `{name}`, {column.first_of(lines, reading.word, doubtful)} could be a decimal or a "
-        'number of thousands. Say which mark is the decimal one: decimal="." or decimal=",".'
+    raise CcoxError(_either_way(name, column.first_of(lines, reading.word, doubtful)))
+
+
+def _either_way(name: str, example: str) -> str:
+    return (
+        f"In `{name}`, {example} could be a decimal or a number of thousands. Say which mark is "
+        'the decimal one: decimal="." or decimal=",".'
     )
+
+
+def _results(
+    name: str,
+    column: Cells,
+    doubtful: list[str],
+    shown: frozenset[str],
+    reading: Reading,
+    lines: Array,
+) -> pd.Series:
+    """Laboratory text, with the `doubtful` cells rewritten if the file's decimal mark is known."""
+    fits = laboratory.marks_of_results(column.texts, _NUMBER)
+    mark = reading.decimal or "".join(shown)
+    if mark in fits:
+        plain = {text: laboratory.settled(text, mark, len(fits) == 1) for text in doubtful}
+        return column.with_meanings([plain.get(text, text) for text in column.texts])
+    # cens() asks about a comma, but would take a point as decimal. The column may never be used.
+    points = [text for text in doubtful if "." in text]
+    if points and len(fits) == 2 and (shown or reading.usual is None):
+        example = column.first_of(lines, reading.word, points)
+        warn(f"{_either_way(name, example)} Until you do, cens() takes it as a decimal.")
+    return column.with_meanings()
 
 
 def _typed(column: Cells, mark: str | None) -> pd.Series:

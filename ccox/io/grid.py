@@ -13,6 +13,7 @@ from ccox.core.arrays import Array
 from ccox.errors import CcoxError, count, listing, warn
 from ccox.io.cells import MISSING, Cells, Reading, clean, is_number, typed_frame
 from ccox.io.dates import is_date
+from ccox.io.source import remember_units
 
 #: A line's number, as an editor or spreadsheet shows it, and its cells.
 Line = tuple[int, Sequence[Any]]
@@ -48,6 +49,12 @@ class Layout:
     last: int
     notices: list[str]
 
+    def marking(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The table, with a record of any row of units that was left out."""
+        if self.last > self.line:
+            remember_units(frame)
+        return frame
+
 
 def filled_lines(grid: Sequence[Line]) -> list[Line]:
     lines = ((number, [clean(cell) for cell in row]) for number, row in grid)
@@ -74,7 +81,7 @@ def frame_from_grid(
         if name is not None or _filled(cells)
     ]
     numbers = np.array([number for number, _ in body], dtype=np.intp)
-    return typed_frame(named, numbers, reading), numbers
+    return layout.marking(typed_frame(named, numbers, reading)), numbers
 
 
 def column_name(place: int, cell: Any) -> str:
@@ -108,7 +115,8 @@ def find_layout(lines: Sequence[Line], word: str, row_names: bool | None = False
         last = lines[first + 1][0]
         units = listing((repr(cell) for cell in rest[0] if cell is not None), 3)
         notices.append(
-            f"{word.title()} {last} ({units}) was read as units or labels, and left out."
+            f"{word.title()} {last} ({units}) was read as units or labels, and left out. The "
+            "table starts with the row after it."
         )
     return Layout(header, line, last, notices)
 
@@ -188,7 +196,7 @@ def count_footnotes(body: Sequence[Line]) -> int:
     def is_note(row: Sequence[Any]) -> bool:
         words = str(row[0]).casefold().rstrip(":")
         is_prose = _filled(row) == 1 and " " in words and not _is_value(row[0])
-        return words in ("total", "totals", "sum", "```") or is_prose
+        return words in ("total", "totals", "grand total", "sum", "```") or is_prose
 
     return next((k for k, (_, row) in enumerate(reversed(body)) if not is_note(row)), 0)
 
@@ -206,8 +214,8 @@ def _check_widths(header: list[Any], body: list[Line], word: str) -> list[str]:
         if len(row) > len(header) and _filled(row[len(header) :]):
             raise CcoxError(
                 f"{word.title()} {line} has {len(row)} cells, but the header has {len(header)}. "
-                "Name every column, and quote any cell that holds the separator, as a decimal "
-                "comma does."
+                "Name every column, and quote any cell that holds the separator, such as a number "
+                "with a decimal comma."
             )
     lines, widths = np.array([(line, len(row)) for line, row in body], np.intp).reshape(-1, 2).T
     return short_notice(header, lines, widths, word)

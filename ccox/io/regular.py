@@ -106,7 +106,7 @@ def read_regular(
         for k, (name, column) in enumerate(zip(layout.header, found[0], strict=True))
         if name is not None or not _blank(column).all()
     ]
-    return typed_frame(named, lines, reading, found[1]), lines
+    return layout.marking(typed_frame(named, lines, reading, found[1])), lines
 
 
 def _scan(raw: bytes, separator: str) -> _Records | None:

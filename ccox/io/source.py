@@ -18,13 +18,34 @@ def remember(frame: pd.DataFrame, file: str, word: str, lines: Array) -> None:
     """`lines` numbers the rows as an editor or spreadsheet does, and `word` is its name for one."""
     gaps = lines - np.arange(len(lines))
     changes = np.flatnonzero(np.diff(gaps, prepend=-1))
-    frame.attrs["source"] = {
+    frame.attrs["source"] = frame.attrs.get("source", {}) | {
         "file": file,
         "word": word,
         "columns": frame.shape[1],
         "gaps": " ".join(map(str, np.column_stack([changes, gaps[changes]]).ravel().tolist())),
         "fingerprint": _fingerprint(frame, frame.shape[1]),
     }
+
+
+def remember_units(frame: pd.DataFrame) -> None:
+    """Release 0.1.0 kept a row of units, so a program may go on to drop the first row itself."""
+    if len(frame) > 1:
+        frame.attrs["source"] = {"under_units": len(frame), "second": _numbers_in(frame, 1)}
+
+
+def lost_first_row(frame: pd.DataFrame) -> bool:
+    """Whether a table that had a row of units has since lost its first patient, and no other."""
+    source = frame.attrs.get("source")
+    if not isinstance(source, dict) or source.get("under_units") != len(frame) + 1:
+        return False
+    is_cut = frame.index.equals(pd.RangeIndex(1, len(frame) + 1))
+    return is_cut or source["second"] == _numbers_in(frame.iloc[:, : source["columns"]], 0)
+
+
+def _numbers_in(frame: pd.DataFrame, row: int) -> int:
+    """A fingerprint of one row that outlives a change between integers and floats."""
+    numbers = frame.iloc[[row]].select_dtypes("number").to_numpy(float, na_value=np.nan)
+    return zlib.crc32(ascii(numbers.tolist()).encode())
 
 
 def name_rows(frame: pd.DataFrame, positions: Iterable[int]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,19 @@ def with_dates(frame: pd.DataFrame, dayfirst: bool | None) -> pd.DataFrame:
     for place, column in read_dates(cells, list(frame), records, reading).items():
         frame.isetitem(place, column.to_numpy())
     return frame
+
+
+def stored_labels(frame: pd.DataFrame, kinds: Mapping[str, str]) -> dict[str, str]:
+    """What the table itself says of some columns, for a report. `kinds` gives numpy's for each.
+
+    Besides their labels, each difference of two dates, as in "last - entry", has its unit.
+    """
+    labels = frame.attrs.get("labels")
+    labels = labels if isinstance(labels, Mapping) else {}
+    dates = [name for name, kind in kinds.items() if kind == "M"]
+    return {name: str(labels[name]) for name in kinds if name in labels} | {
+        f"{late} - {early}": "days" for late, early in permutations(dates, 2)
+    }
 
 
 def choose_table(names: list[str], sheet: str | None) -> str:
