@@ -45,7 +45,8 @@ class Comparison(Summarised):
     ----------
     table : pandas.DataFrame
         By estimator and term: `coef`, `se`, `hr`, `lower`, `upper`, `pvalue`, `rows`,
-        `relative_se` (over complete case's), and the `error` of an estimator that failed.
+        `relative_se` (`se` divided by that of the complete-case analysis), and the `error` of an
+        estimator that failed.
     fits : dict
         The fits that succeeded, by estimator.
     """
@@ -68,7 +69,7 @@ class Comparison(Summarised):
             for title, part in self._by_term(None if labels is None else words):
                 rows = [[label, *_cells(row)] for label, row in part.iterrows()]
                 blocks.append(Table(rows, header, title))
-            notes.append("se/CC is the standard error over that of the complete-case analysis.")
+            notes.append("se/CC is the standard error divided by the complete-case analysis's.")
         caption = (
             f"Hazard ratios by estimator, with {percent(1 - self._alpha)} confidence intervals."
         )
@@ -108,7 +109,7 @@ class Comparison(Summarised):
                     ]
                 rows.append([f"  {label}", *cells])
         header = ["Estimator", self._first._outline["unit"], "Events"]
-        outcome = words.factor(self._first._formula.outcome.stop.text)
+        outcome = words.outcome(self._first._formula.outcome.stop.text)
         footnote = f"Outcome: {outcome}. {journal.ABBREVIATIONS}"
         return Table(rows, [*header, journal.ratio_header(self._alpha), "p"], "", footnote)
 

@@ -71,7 +71,7 @@ def test_several_covariates_have_a_list_of_their_own():
     close(result.table.loc["half-limit", "coef"], halved.params)
     report = result.summary(style="journal", labels={"a": "CRP"})
     assert "log(CRP)" in report.as_text() and "covariates CRP and b" in report._methods_text()
-    assert "auto: The censored covariates had one multivariate" in report._methods_text()
+    assert "auto: The censored covariates were given a joint" in report._methods_text()
     above = compare(formula.replace("below=0.", "above="), data, ["weighted", "naive"])
     assert "auto" in above.table.loc["weighted", "error"].iloc[0]
     assert "Failed" in above.summary(style="journal").as_text()

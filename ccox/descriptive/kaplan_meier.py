@@ -212,14 +212,15 @@ def _notes(design: Design, groups: list[Group], df: int, repeats: bool) -> list[
     if len(groups) > 1 and df < len(groups) - 1:
         notes.append(
             f"The log-rank test has {count(df, 'degree')} of freedom for {len(groups)} groups: it "
-            "can compare groups only where they are at risk together, in a stratum, at an event."
+            "can compare two groups only if both have patients at risk, in the same stratum, when "
+            "an event happens."
         )
     if design.cluster is not None and (clusters := len(np.unique(design.cluster))) < 20:
         notes.append(f"With only {clusters} clusters, robust limits and tests are unreliable.")
     if repeats:
         notes.append(
-            "Some patients have more than one event, so a curve is not the share who are free of "
-            "one. For that, keep each patient's rows up to the first."
+            "Some patients have more than one event, so a curve does not estimate the share who "
+            "are still free of events. For that, keep each patient's rows up to the first event."
         )
     if design.subject is None and rows_continue(design):
         notes.append(

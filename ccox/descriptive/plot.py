@@ -48,9 +48,8 @@ def curves_plot(
         room = 72 * ax.bbox.width / ax.figure.dpi / (text_width(f"{widest:,.0f}", _FONT) + 18)
         locator = MaxNLocator(int(np.clip(room, 3, 10)), steps=[1, 2, 5, 10])
         ticks = np.array(locator.tick_values(start, end))
-        ticks = ticks[(ticks >= start) & (ticks <= end)]
-        if not len(ticks) or ticks[0] - start > (end - start) / 12:
-            ticks = np.append(start, ticks)
+        # The first number at risk is always at the start, even if that is a landmark.
+        ticks = np.append(start, ticks[(ticks > start + 0.6 * np.ptp(ticks[:2])) & (ticks <= end)])
     elif not len(ticks) or ticks[-1] <= start:
         raise CcoxError(f"times must reach past the start of follow-up, which is {start:g}.")
     else:

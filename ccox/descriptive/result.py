@@ -16,9 +16,7 @@ from ccox.descriptive.tables import Tables
 from ccox.errors import check_choice, listing, warn
 from ccox.formula.reading.syntax import Formula
 from ccox.report import journal
-from ccox.report.document import (
-    Figure,
-)
+from ccox.report.document import Figure
 from ccox.report.fits import notes_block
 from ccox.report.labels import Labels, Words
 from ccox.report.summary import Report, Summarised

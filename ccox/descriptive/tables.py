@@ -86,7 +86,7 @@ class Tables:
         ]
         tested = f"χ² = {test.chisq:.2f} on {test.df} df, {p_words(test.pvalue)}"
         said = [
-            f"Outcome: {self.words.factor(self.formula.outcome.stop.text)}.",
+            f"Outcome: {self.words.outcome(self.formula.outcome.stop.text)}.",
             f"{self.test_name} test: {tested}." if test.df else "",
             *methods.dropped_sentence(self.result._facts),
             "Counts are weighted." * ("Weights" in self.result._facts),
@@ -117,7 +117,7 @@ class Tables:
         result, words, right = self.result, self.words, self.formula.right
         variance = "the infinitesimal jackknife" if result._robust else "Greenwood's formula"
         said = [
-            f"The outcome was {words.factor(self.formula.outcome.stop.text)}.",
+            f"The outcome was {words.outcome(self.formula.outcome.stop.text)}.",
             f"Survival was estimated by the Kaplan–Meier method{self.by and f', by {self.by}'}.",
             *methods.entry_sentence(self.formula, words),
             result._used,

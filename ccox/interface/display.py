@@ -37,6 +37,7 @@ class Display(Summarised, Plots):
             *methods.covariate_sentences(self._formula, options, words),
             *methods.missing_sentence(self._record.facts),
             methods.rows_sentence(self.nobs, self.n_events, patients),
+            *methods.censoring_sentence(self._formula, self._record.facts, words),
             *methods.dropped_sentence(self._record.facts),
             *methods.weights_sentence(self._record.facts),
             *methods.inference_sentences(options, self._cov.description, alpha),
@@ -52,7 +53,8 @@ class Display(Summarised, Plots):
         facts = self._record.facts
         said = [
             "" if self.converged else "THE FIT DID NOT CONVERGE: see the notes.",
-            f"Outcome: {yname or words.factor(self._formula.outcome.stop.text)}.",
+            f"Outcome: {yname or words.outcome(self._formula.outcome.stop.text)}.",
+            *methods.censoring_sentence(self._formula, facts, words),
             *methods.dropped_sentence(facts),
             *methods.weights_sentence(facts),
             *methods.strata_sentence(self._formula, words),

@@ -122,13 +122,14 @@ def explanations(lines: Sequence[Line], outlines: Sequence[Outline]) -> list[str
         terms = [frozenset(piece["factor"] for piece in pieces) for pieces in outline["pieces"]]
         if any(called(text) == "tt" for term in terms for text in term):
             said.append(
-                "A term that varies with time has its hazard ratio for one unit of the model's "
-                "function of that variable and time, and multiplies the variable's own."
+                "The hazard ratio of a term that varies with time is for one unit of the chosen "
+                "function of the variable and time. It multiplies the variable's own hazard ratio."
             )
         if any(part < whole for part in set(terms) for whole in set(terms)):
             said.append(
-                "A term that is part of an interaction (×) has its hazard ratio where the other "
-                "part is at zero or at its reference; the interaction's row multiplies it."
+                "Where two variables interact (×), the hazard ratio of each applies when the other "
+                "is zero or at its reference level. The interaction's rows give the factor by "
+                "which it changes otherwise."
             )
     return [*dict.fromkeys(said), ABBREVIATIONS]
 

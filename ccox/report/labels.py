@@ -5,16 +5,23 @@ import difflib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import Any
 
 from ccox.errors import CcoxError, listing, warn
-from ccox.formula.reading.expression import Masked
+from ccox.report.spelling import (
+    SILENT,
+    alternatives,
+    call_of,
+    is_column,
+    level_key,
+    name_key,
+    parts_of,
+    split_outside_brackets,
+    tree_of,
+    wrapped_names,
+)
 
 _EXAMPLE = 'labels={"age": "Age, years", "sex": ("Sex", {0: "Female", 1: "Male"})}'
-#: Calls that a reader need not see: they say how to code their first argument.
-_SILENT = {"C", "I", "as.factor", "as.numeric", "cens", "center", "cut", "factor", "pd.cut"}
-_SILENT |= {"pd.qcut", "relevel", "strata"}
 #: What one unit of a transform is.
 _UNITS = {
     "log2": "per doubling",
@@ -22,6 +29,9 @@ _UNITS = {
     "scale": "per SD",
     "standardize": "per SD",
 }
+#: What days become when they are divided by one of these.
+_PERIODS = {7: "weeks", 365: "years", 365.25: "years"}
+_PERIODS |= dict.fromkeys((30.4, 30.42, 30.44, 30.4375), "months")
 _CURVES = dict.fromkeys(("bs", "cc", "cr", "cs", "ns", "nsk"), "spline") | {"poly": "polynomial"}
 
 
@@ -52,17 +62,19 @@ class Labels:
                     f"text, a dict of its levels, or both, as in {_EXAMPLE}."
                 )
             if shape[0] is str:
-                made.names[_key(key)] = str(parts[0])
+                made.names[name_key(key)] = str(parts[0])
             if shape[-1] is Mapping:
-                made.levels[_key(key)] = {_spelt(k): str(text) for k, text in parts[-1].items()}
+                made.levels[name_key(key)] = {
+                    level_key(k): str(text) for k, text in parts[-1].items()
+                }
         return made
 
     def renaming(self, names: Mapping[str, str]) -> "Labels":
-        return replace(self, names=self.names | {_key(name): x for name, x in names.items()})
+        return replace(self, names=self.names | {name_key(name): x for name, x in names.items()})
 
     def own(self, name: str) -> str | None:
         """The user's words for exactly this name, which may be a term or a coefficient."""
-        return self.names.get(_key(name))
+        return self.names.get(name_key(name))
 
     def column(self, name: str) -> str:
         own, stored = self.own(name), str(self.stored.get(name) or "").strip()
@@ -71,21 +83,32 @@ class Labels:
     def factor(self, text: str) -> str:
         """`factor(extent)` is "extent", and `log2(cens(crp))` is "crp, per doubling"."""
         own = self.own(text)
-        return self._words(_tree(text), outermost=True) if own is None else own
+        return self._words(tree_of(text), outermost=True) if own is None else own
+
+    def term(self, factors: Iterable[Any]) -> str:
+        """The words for the factors of a term, each of which has its `text`."""
+        return " × ".join(self.factor(factor.text) for factor in factors)
 
     def coefficient(self, name: str) -> str:
         """From its name alone, where there is no model to ask: `factor(x)[T.2]` is "x: 2"."""
         words = []
-        for part in _outside_brackets(name, ":"):
-            text, *_ = _outside_brackets(part, "[")
+        for part in split_outside_brackets(name, ":"):
+            text, *_ = split_outside_brackets(part, "[")
             level = part[len(text) + 1 : -1].removeprefix("T.")
             words.append(self.factor(text) + f": {self.level(text, level)}" * bool(level))
         return self.own(name) or " × ".join(words)
 
+    def outcome(self, text: str) -> str:
+        """The words for a time of follow-up, which unlike a covariate is never "per" anything."""
+        own = self.own(text)
+        return self._words(tree_of(text)) if own is None else own
+
     def time(self, text: str) -> str:
         """The title of a time axis."""
-        words = self._words(_tree(text))
-        if words != Labels()._words(_tree(text)):
+        words = self.outcome(text)
+        if words == self._duration(tree_of(text)):
+            return words[0].upper() + words[1:]
+        if words != Labels()._words(tree_of(text)):
             return words
         return "Time" if words.casefold() == "time" else f"Time ({words})"
 
@@ -98,18 +121,18 @@ class Labels:
             return span(*ends.groups())
         if isinstance(level, bool):
             return "Yes" if level else "No"
-        return level if isinstance(level, str) else _spelt(level)
+        return level if isinstance(level, str) else level_key(level)
 
     def names_levels(self, text: str, levels: Iterable[Any]) -> bool:
         return any(self._own_level(text, level) is not None for level in levels)
 
     def _own_level(self, text: str, level: Any) -> str | None:
-        for name in _names(text):
-            found = self.levels.get(name, {}).get(_spelt(level))
-            found = self.names.get(f"{name}={level}") if found is None else found
+        for name in wrapped_names(text):
+            found = self.levels.get(name, {}).get(level_key(level))
+            found = self.own(f"{name}={level}") if found is None else found
             if found is not None:
                 return found
-        is_word = isinstance(level, str) and level not in (*_names(text), *self.stored)
+        is_word = isinstance(level, str) and level not in (*wrapped_names(text), *self.stored)
         return self.own(level) if is_word else None
 
     def check(self, factors: Mapping[str, Sequence[Any]], others: Iterable[str] = ()) -> None:
@@ -117,20 +140,23 @@ class Labels:
 
         One dict often serves several models, so a name that is simply absent is let pass.
         """
-        known = {_key(name) for name in others} | {n for text in factors for n in _parts(text)}
+        spellings = {name_key(name): name for text in factors for name in parts_of(text)}
+        known = {name_key(name) for name in others} | spellings.keys()
         for text, levels in factors.items():
-            spelt = list(map(_spelt, levels))
-            known |= {_key(level) for level in spelt}
-            known |= {f"{name}={level}" for name in _names(text) for level in levels}
-            for name in self.levels.keys() & set(_names(text)):
+            spelt = list(map(level_key, levels))
+            known |= {name_key(level) for level in spelt}
+            known |= {
+                name_key(f"{name}={level}") for name in wrapped_names(text) for level in levels
+            }
+            for name in self.levels.keys() & set(wrapped_names(text)):
                 unused = [key for key in self.levels[name] if key not in spelt]
                 if levels and unused and not self.levels[name].keys() >= set(spelt):
                     warn(
-                        f"labels names {listing(unused)} as levels of `{name}`, but its levels "
-                        f"here are {listing(spelt, 12)}."
+                        f"labels names {listing(unused)} among the levels of `{name}`, but its "
+                        f"levels here are {listing(spelt, 12)}."
                     )
         given = [*self.names, *self.levels]
-        spare = {name.casefold(): name for name in known if name not in given}
+        spare = {name.casefold(): spellings.get(name, name) for name in known if name not in given}
         slips = [
             f"labels names `{key}`, which is not used here. Did you mean `{spare[near]}`?"
             for key in dict.fromkeys(given)
@@ -146,9 +172,11 @@ class Labels:
         source = ast.unparse(node)
         if (own := self.own(source)) is not None:
             return own
-        if _is_column(node):
+        if is_column(node):
             return self.column(source.replace("`", ""))
-        name, first = _called(node)
+        if duration := self._duration(node):
+            return duration
+        name, first = call_of(node)
         if name == "period":
             return "period of follow-up"
         if name == "tt":
@@ -156,7 +184,7 @@ class Labels:
         if name == "cens" and "type='interval'" in source and not self.own(ast.unparse(first)):
             ends: Any = node
             return " to ".join(map(self._words, ends.args))
-        if name in _SILENT:
+        if name in SILENT:
             return self._words(first, outermost)
         if outermost and name in _CURVES:
             return f"{self._words(first)} ({_CURVES[name]})"
@@ -168,6 +196,21 @@ class Labels:
         words = ast.unparse(self._worded(node)).replace("np.", "").replace(" ** ", "^")
         return words.replace(" == ", " = ").replace(" >= ", " ≥ ").replace(" <= ", " ≤ ")
 
+    def _duration(self, node: ast.expr, unit: str = "") -> str:
+        """ "days from entry to last", for a difference of dates. Otherwise nothing."""
+        match node:
+            case ast.Attribute(ast.Attribute(inner, "dt"), "days"):
+                return self._duration(inner, unit)
+            case ast.BinOp(left, ast.Div(), ast.Constant(int(by) | float(by))) if not unit:
+                is_plain = by in _PERIODS and self.own(ast.unparse(left)) is None
+                return self._duration(left, _PERIODS[by]) if is_plain else ""
+            case ast.BinOp(left, ast.Sub(), right):
+                late, early = alternatives(left), alternatives(right)
+                if stored := self.stored.get(f"{late[0]} - {early[0]}"):
+                    start, end = (" or else ".join(map(self.column, x)) for x in (early, late))
+                    return f"{unit or stored} from {start} to {end}"
+        return ""
+
     def _worded(self, node: Any) -> Any:
         """A copy of `node` with the reader's words in place of its columns."""
 
@@ -176,10 +219,11 @@ class Labels:
                 return list(map(inner, child))
             if not isinstance(child, ast.AST):
                 return child
-            name, first = _called(child)
-            if _is_column(child) or (name in _SILENT and _is_column(first)):
+            name, first = call_of(child)
+            is_duration = isinstance(child, ast.expr) and self._duration(child)
+            if is_duration or is_column(child) or (name in SILENT and is_column(first)):
                 return ast.Name(self._words(child))  # type: ignore[arg-type]
-            return inner(first) if name in _SILENT else self._worded(child)
+            return inner(first) if name in SILENT else self._worded(child)
 
         fields = ast.iter_fields(node)
         return type(node)(**{key: part if key == "func" else inner(part) for key, part in fields})
@@ -189,69 +233,9 @@ class Labels:
 Words = Mapping[str, Any] | Labels | None
 
 
-def _spelt(level: Any) -> str:
-    """One spelling for 1, 1.0, "1" and True."""
-    level = level.item() if hasattr(level, "item") else level
-    return str(int(level)) if isinstance(level, int | float) and level % 1 == 0 else str(level)
-
-
-def _key(name: str) -> str:
-    """A name, with the spacing and quotes of an expression made even."""
-    name = name.replace("`", "")
-    return re.sub(r"\s", "", name).replace('"', "'") if "(" in name else name
-
-
-@lru_cache(maxsize=1024)
-def _tree(text: str) -> ast.expr:
-    try:
-        masked = Masked(text)
-        return masked.tree(masked.text)
-    except CcoxError:  # a column's bare name, such as "tumour size"
-        return ast.Name(text)
-
-
-def _outside_brackets(name: str, mark: str) -> list[str]:
-    """Split at each `mark` that no call or level encloses. A level may be "(0, 1]"."""
-    parts, depth = [""], 0
-    for character in name:
-        if character == mark and not depth:
-            parts.append("")
-        else:
-            parts[-1] += character
-        depth += (character in "([") - (character in ")]")
-    return parts
-
-
-def _is_column(node: Any) -> bool:
-    return isinstance(node, ast.Name) or (
-        isinstance(node, ast.Attribute) and _is_column(node.value)
-    )
-
-
-def _called(node: Any) -> tuple[str, Any]:
-    """The function that `node` calls, and its first argument."""
-    if isinstance(node, ast.Call) and node.args:
-        return ast.unparse(node.func).replace("`", "").removeprefix("np."), node.args[0]
-    return "", None
-
-
-def _names(text: str) -> list[str]:
-    """The keys under which the levels of a factor may be given: itself, and what it wraps."""
-    node, names = _tree(text), [_key(text)]
-    while _called(node)[0] in _SILENT:
-        node = _called(node)[1]
-        names.append(_key(ast.unparse(node)))
-    return names
-
-
-def _parts(text: str) -> set[str]:
-    nodes = (node for node in ast.walk(_tree(text)) if isinstance(node, ast.expr))
-    return {_key(text), *(_key(ast.unparse(node)) for node in nodes)}
-
-
 def called(text: str) -> str:
     """The function that a factor calls, if any."""
-    return _called(_tree(text))[0]
+    return call_of(tree_of(text))[0]
 
 
 def is_curve(text: str) -> bool:

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ccox.core.options import Options
 from ccox.errors import count, listing
-from ccox.formula.reading.syntax import Formula
+from ccox.formula.reading.syntax import Formula, parse_given
 from ccox.inference.covariate_facts import describe
 from ccox.report.document import percent
 from ccox.report.labels import Labels, called
@@ -26,9 +27,9 @@ def _series(names: Sequence[str]) -> str:
 def model_sentences(formula: Formula, outline: Outline, labels: Labels) -> list[str]:
     """The outcome, the covariates, and whatever else the formula says."""
     right, outcome = formula.right, formula.outcome
-    terms = [" × ".join(labels.factor(factor.text) for factor in term) for term in right.terms]
+    terms = [labels.term(term) for term in right.terms]
     model = f"terms for {_series(terms)}" if terms else "no covariates"
-    said = [f"The outcome was {labels.factor(outcome.stop.text)}.", f"The Cox model had {model}."]
+    said = [f"The outcome was {labels.outcome(outcome.stop.text)}.", f"The Cox model had {model}."]
     said += _shape_sentences(outline, labels)
     said += strata_sentence(formula, labels)
     if right.offsets:
@@ -58,7 +59,7 @@ def _shape_sentences(outline: Outline, labels: Labels) -> list[str]:
 
 def entry_sentence(formula: Formula, labels: Labels) -> list[str]:
     start = formula.outcome.start
-    return [] if start is None else [f"Each row was at risk from {labels.factor(start.text)} on."]
+    return [] if start is None else [f"Each row was at risk from {labels.outcome(start.text)} on."]
 
 
 def dropped_sentence(facts: Mapping[str, str]) -> list[str]:
@@ -83,7 +84,7 @@ def rows_sentence(rows: int, events: int, patients: int | None = None) -> str:
 def weights_sentence(facts: Mapping[str, str]) -> list[str]:
     if "Weights" not in facts:
         return []
-    return [f"Rows had case weights ({facts['Weights']}), which the counts ignore."]
+    return [f"Rows had case weights ({facts['Weights']}), but the counts are unweighted."]
 
 
 def covariate_sentences(formula: Formula, options: Options, labels: Labels) -> list[str]:
@@ -95,17 +96,30 @@ def covariate_sentences(formula: Formula, options: Options, labels: Labels) -> l
     kind = f"{formula.censoring} censoring" if is_plain else "censoring"
     said = [f"The {subject.format(_series(names))} subject to {kind}."]
     if len(names) > 1 and options.curve is not None:
-        said.append("The censored covariates had one multivariate distribution.")
+        said.append("The censored covariates were given a joint distribution.")
+    if options.given is not None:
+        terms = [labels.term(term) for term in parse_given(options.given).terms]
+        options = replace(options, given=_series(terms))
     said.append(describe(options))
     if options.auto:
-        said.append('That model was chosen by estimator="auto".')
+        said.append('These choices were made by the estimator "auto".')
     return said
+
+
+def censoring_sentence(formula: Formula, facts: Mapping[str, str], labels: Labels) -> list[str]:
+    """How many values of each censored covariate were observed, from the summary's header."""
+    lines = (facts.get("Covariate") or facts.get("Covariates", "")).splitlines()
+    counts = (line.rpartition(": ")[2].removesuffix(" among rows used") for line in lines)
+    return [
+        f"Values of {labels.factor(call.label)}: {text}."
+        for call, text in zip(formula.right.covariates, counts, strict=False)
+    ]
 
 
 def missing_sentence(facts: Mapping[str, str]) -> list[str]:
     if not re.search(r"\d missing", facts.get("Covariate") or facts.get("Covariates", "")):
         return []
-    return ["Patients whose value was missing were kept, as censored at both ends."]
+    return ["Patients whose value was missing were kept, with the value taken as wholly unknown."]
 
 
 def inference_sentences(options: Options, errors: str, alpha: float) -> list[str]:

@@ -117,7 +117,7 @@ def as_markdown(title: str, blocks: Sequence[Text]) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _spreadsheet(cell: Cell) -> str:
+def spreadsheet_cell(cell: Cell) -> str:
     """Numbers in full. Text that a spreadsheet would run as a formula gets a leading quote."""
     if isinstance(cell, Number):
         return "" if math.isnan(cell.value) else f"{cell.value:.15g}"
@@ -137,6 +137,6 @@ def as_csv(title: str, blocks: Sequence[Text]) -> str:
     out = io.StringIO()
     for k, rows in enumerate(sections):
         csv.writer(out, lineterminator="\n").writerows(
-            [[]] * (k > 0) + [list(map(_spreadsheet, row)) for row in rows]
+            [[]] * (k > 0) + [list(map(spreadsheet_cell, row)) for row in rows]
         )
     return out.getvalue()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ccox.errors import listing
 from ccox.report import journal
 from ccox.report.document import Block, Cell, Figure, Quantity, Table, fixed, p_value, percent
 from ccox.report.fits import notes_block, ratio_cells
@@ -36,11 +37,11 @@ def pooled_notes(fits: Fits) -> list[str]:
 
 
 def _pooled(sentences: Mapping[str, Sequence[str]]) -> list[str]:
-    """The sentences that hold for every fit; then each fit's own, under its name."""
-    owners = _owners(sentences)
-    shared = " ".join(text for text, names in owners.items() if not names)
-    own = {label: " ".join(x for x in texts if owners[x]) for label, texts in sentences.items()}
-    return [*filter(None, [shared]), *(f"{label}: {text}" for label, text in own.items() if text)]
+    """Each sentence once: those that hold for every fit, then the rest under their fits' names."""
+    groups: dict[str, list[str]] = {"": []}
+    for text, names in _owners(sentences).items():
+        groups.setdefault(f"{listing(names, len(names))}: " * bool(names), []).append(text)
+    return [names + " ".join(texts) for names, texts in groups.items() if texts]
 
 
 def pooled_methods(fits: Fits, words: Labels, alpha: float) -> str:

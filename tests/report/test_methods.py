@@ -18,6 +18,12 @@ DATA = trial(4, 150)
             ["censor", "Breslow", "left out"],
         ),
         (RIGHT, {}, ["z was subject to right censoring", "Halabi", "Rows left out"], ["full lik"]),
+        (
+            "Surv(y / 12, d) ~ cens(z, seen) + factor(site) + I(x / 10)",
+            {"estimator": "auto"},
+            ["outcome was y / 12.", "given site; and x, per 10", f"{DATA['seen'].sum()} observed"],
+            ["factor(", "I(", "cens("],
+        ),
         (RIGHT, {"tail": "free"}, ["Halabi", "risk of its own"], ["left out"]),
         (
             RIGHT,
