@@ -43,6 +43,10 @@ def _run(words: list[str], given: dict[str, Any], caught: list[warnings.WarningM
     from ccox.command import reports, writing
 
     form, output = writing.choose_format(given), given.get("output")
+    if name == "trial_effects" and form == "csv" and "alpha" in given:
+        raise CcoxError(
+            "As CSV, --trial-effects gives standard errors, not limits. Remove --alpha."
+        )
     writing.check_targets(source, given)
     data = reading.read(source, formula, given)
     # A document travels without standard error, so it carries what reading the data warned of.
@@ -51,8 +55,8 @@ def _run(words: list[str], given: dict[str, Any], caught: list[warnings.WarningM
     if pairs:
         given = {**given, "labels": reading.as_labels(pairs, data)}
     result = analyses.run(name, formula, data, given)
-    if name == "trial_effects" and form == "csv":  # in full, as --meta-surrogacy reads it
-        writing.write(result.to_csv(index=False, lineterminator="\n").encode(), output)
+    if name == "trial_effects" and form == "csv":
+        writing.write(reports.effects_csv(result), output)
         return
     summary, picture = reports.report(name, result, given, cautions), None
     if given.get("plot"):

@@ -7,6 +7,7 @@ import pytest
 
 from ccox import __version__, ccox, compare, prentice
 from ccox.cli import main
+from tests.drawing import sketches  # noqa: F401
 from tests.support import COLON, ROOT
 
 
@@ -20,8 +21,10 @@ def test_prints_the_summary(colon, capsys):
     )
 
 
+@pytest.mark.usefixtures("sketches")
 def test_reports_and_plots_from_a_file(colon, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    colon = colon[:300]
     colon.to_csv("trial.csv", sep=";", decimal=",", index=False)
     flags = ["--prentice", "trt", "--landmark", "1", "--reps", "10", "--seed", "1"]
     assert main([COLON, "trial.csv", *flags, "--output", "r.html", "--plot", "r.png"]) == 0
@@ -43,6 +46,8 @@ def test_reports_and_plots_from_a_file(colon, tmp_path, monkeypatch):
     ("arguments", "message"),
     [
         ([COLON], "required: DATA"),
+        (["--labels", "a=b", COLON, "colon"], "--labels takes every word after it"),
+        ([COLON, "colon", "--reps", "50"], "or remove --reps"),
         ([COLON, "absent.csv"], "no file"),
         ([f"{COLON} + agee", "trial.csv", "--output", "old.txt"], "Did you mean `age`"),
         ([COLON, "colon", "--estimater", "joint"], "Did you mean `--estimator`"),

@@ -17,6 +17,7 @@ import ccox
 from ccox.cli import main
 from ccox.command.analyses import ANALYSES
 from ccox.command.flags import FLAGS, as_flags
+from tests.drawing import sketches  # noqa: F401
 from tests.support import COLON
 
 PLAIN = "Surv(os, os_event) ~ rx"
@@ -101,6 +102,7 @@ def test_every_flag_has_an_analysis_that_takes_it():
         ),
     ],
 )
+@pytest.mark.usefixtures("sketches")
 def test_the_command_prints_what_the_library_does(run, colon, formula, flags, call):
     assert run(formula, f"colon {flags} --plot p.svg") == text(call(formula, colon))
     assert "<svg" in Path("p.svg").read_text("utf-8")
@@ -112,6 +114,23 @@ def test_checks_follow_the_summary(run, colon):
     assert f"{ccox.ccox(COLON, colon, tail='largest').params.iloc[0]:.4f}" in printed
 
 
+def test_checks_use_the_reader_s_words(run):
+    flags = "colon --test-ph --style journal --labels 'age>60=Older' rx=Arm"
+    checks = run("Surv(os, os_event) ~ rx * I(age > 60)", flags).partition("Proportional")[2]
+    assert "Arm × Older" in checks and "All terms" in checks and "age" not in checks
+
+
+def test_a_trial_s_name_cannot_run_in_a_spreadsheet(run, colon):
+    colon.assign(site=np.where(colon["sex"], "=1+1", "B")).to_csv("t.csv", index=False)
+    printed = run(COLON, "t.csv --trial-effects --treatment trt --trial site --format csv")
+    assert "\n'=1+1," in printed
+
+
+def test_every_column_behind_a_dot_must_join(run):
+    Path("t.csv").write_text("id,os,died,crp\n1,,,3\n1,4,1,5\n2,6,1,2\n")
+    assert "several values of `crp`" in run("Surv(os, died) ~ . - id", "t.csv --join-rows id", 2)
+
+
 @pytest.mark.filterwarnings("ignore::ccox.CcoxWarning")
 def test_trials_from_patients_from_their_table_and_from_publications(run):
     scenario = ccox.scenarios.multi_trial(100, 6)
@@ -119,7 +138,9 @@ def test_trials_from_patients_from_their_table_and_from_publications(run):
     patients.to_csv("patients.csv", index=False)
     effects = ccox.trial_effects(COLON, patients, "trt", "trial")
     flags, expected = "patients.csv --treatment trt --trial trial", ccox.meta_surrogacy(effects)
-    assert f"{np.exp(effects['outcome'][0]):.2f} (" in run(COLON, f"{flags} --trial-effects")
+    printed = run(COLON, f"{flags} --trial-effects --alpha 0.1")
+    ratio, lower = np.exp(effects["outcome"][0] - np.array([0, 1.64485]) * effects["outcome_se"][0])
+    assert f"{ratio:.2f} ({lower:.2f}–" in printed and effects.attrs["contrast"] in printed
     run(COLON, f"{flags} --trial-effects --output effects.csv")
     pd.testing.assert_frame_equal(ccox.read_table("effects.csv"), effects, check_dtype=False)
     assert run(COLON, f"{flags} --meta-surrogacy") == text(expected.summary())
@@ -154,7 +175,7 @@ def test_a_panel_of_assays_as_the_laboratory_wrote_it(run):
 def test_the_tail_is_tested(run, colon):
     test = ccox.ccox(COLON, colon, tail="largest").test_tail()
     printed = run(COLON, "colon --tail largest --test-tail")
-    assert re.search(rf"unseen end +{test['chisq']:.2f} +{test['df']:.0f} ", printed)
+    assert re.search(rf"Unseen end +{test['chisq']:.2f} +{test['df']:.0f} ", printed)
 
 
 def word_report(path):
@@ -182,6 +203,7 @@ def test_day_first_dates_to_a_word_report(run, days):
     assert ratio in words and "Methods" in words and len(figures)
 
 
+@pytest.mark.usefixtures("sketches")
 def test_adam_to_a_word_report(run, days):
     table, ratio = days
     adsl = pd.DataFrame({"USUBJID": table["id"].map("S-{:03}".format), "TRT01PN": table["trt"]})
@@ -193,6 +215,7 @@ def test_adam_to_a_word_report(run, days):
     pyreadstat.write_xport(adsl, "adsl.xpt", column_labels={"TRT01PN": "Planned treatment"})
     formula = COLON.replace("trt", "TRT01PN")
     flags = "adtte.xpt --adsl adsl.xpt --prentice TRT01PN --reps 0 --output report.docx"
+    assert "add --adtte" in run(formula, "adtte.xpt", 2)
     advice = run(formula, flags, 2).rpartition("as with ")[2].rstrip(".\n")
     assert advice == '--endpoints "OS" "PFS"'
     run(formula, f"{flags} {advice}")
@@ -213,6 +236,7 @@ def test_the_advice_on_dates_and_rows_works_from_standard_input(run, monkeypatch
         flags += f" {advice}"
 
 
+@pytest.mark.usefixtures("sketches")
 def test_a_document_carries_the_reader_s_warnings(run, colon):
     Path("trial.csv").write_text(colon[:50].to_csv(index=False) + "Source: the office\n")
     assert "read as a footnote" in run(PLAIN, "trial.csv --format html")

@@ -55,7 +55,7 @@ ANALYSES = {
         needs=("landmarks", "horizon"),
     ),
     "endpoint_correlation": Analysis(("alpha", "cov_type", *_ROWS)),
-    "trial_effects": Analysis(_PATIENTS, (), ("treatment", "trial")),
+    "trial_effects": Analysis(_PATIENTS, ("alpha",), ("treatment", "trial")),
     "meta_surrogacy": Analysis(("alpha", "correlation"), (*_WORDS, "new_trial"), (), _PATIENTS),
 }
 
@@ -78,7 +78,11 @@ def choose(words: list[str], given: Mapping[str, Any]) -> tuple[str, str | None,
         )
     if len(words) < 2 and not is_published:
         lacking = "FORMULA, DATA" if not words else "DATA" if "(" in words[0] else "FORMULA"
-        raise CcoxError(f"the following arguments are required: {lacking}. See ccox --help.")
+        lists = [flag(option) for option, value in given.items() if isinstance(value, list)]
+        remedy = f"{lists[0]} takes every word after it, so put it last." if lists else ""
+        raise CcoxError(
+            f"the following arguments are required: {lacking}. {remedy or 'See ccox --help.'}"
+        )
     if name == "compare" and "estimator" in given:
         raise CcoxError("--compare fits every estimator. Remove it, or --estimator.")
     analysis = ANALYSES[name]
@@ -124,7 +128,15 @@ def run(name: str, formula: str | None, data: Any, given: Mapping[str, Any]) -> 
     if name == "meta_surrogacy":
         effects = data if formula is None else run("trial_effects", formula, data, given)
         return function(effects, **options)
-    return function(formula, data, context={}, **options)
+    try:
+        return function(formula, data, context={}, **options)
+    except CcoxError as error:
+        if str(error).startswith("There is no column") and {"PARAMCD", "AVAL"} <= set(data):
+            raise CcoxError(
+                f"{error} This looks like an ADTTE table: add --adtte to turn each PARAMCD into "
+                "columns such as os and os_event."
+            ) from None
+        raise
 
 
 def _time_function(text: str) -> Callable[[Any, Any], Any]:

@@ -60,12 +60,17 @@ FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "ties": _value("NAME", "breslow (default) or efron"),
         "curve": _value(
             "NAME",
-            "kaplan-meier, nelson-aalen, turnbull, cox, weibull, normal, lognormal or "
-            "transformed-normal",
+            "the model for the covariate's distribution: kaplan-meier, nelson-aalen, turnbull, "
+            "cox, weibull, normal, lognormal or transformed-normal",
         ),
         "given": _value("TERMS", "what the covariate's curve depends on, such as trt"),
-        "tail": _value("NAME", "drop, largest, exponential, free or curve"),
-        "max_support": _value("N", "the joint estimator's most cells or points a curve", int),
+        "tail": _value(
+            "NAME",
+            "what lies past the last observed value: drop, largest, exponential, free or curve",
+        ),
+        "max_support": _value(
+            "N", "joint estimator: the most points in the covariate's curve", int
+        ),
         "tt": _list("EXPRESSION", 'the value of each tt(x) at time t, such as "x * log(t)"'),
         "cov_type": _value("NAME", "nonrobust, robust or bootstrap"),
         "maxiter": _value("N", "the most iterations", int),
@@ -85,8 +90,8 @@ FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "checks of the Cox model": {
         "test_ph": _switch("test proportional hazards"),
-        "test_tail": _switch("test whether the outcomes agree with the covariate's unseen end"),
-        "diagnose": _switch("show how much the fit leans on the covariate's curve"),
+        "test_tail": _switch("test what was assumed of values beyond those observed"),
+        "diagnose": _switch("show how much the fit depends on the censored values"),
     },
     "Kaplan-Meier curves": {
         "times": _list("TIME", "report survival at these times", float),
@@ -184,6 +189,9 @@ _RESPELLINGS: list[tuple[str, Any]] = [
     (rf"(?<![\w(-])({_ANY})=(?=[\"'\d-])", lambda m: f"{flag(m[1])} "),
     (rf"(?<![\w(-])({_ANY})=(?=[\s,.;]|$)", lambda m: flag(m[1])),
     (r"with `(subset|id|weights)`", r"with --\1"),
+    (r", or pass effects\.drop\([^)]*\)", ""),
+    (rf"^({_ANY})(?= (?:is for|must|names|does not apply) )", lambda m: flag(m[1])),
+    (rf"(?<=[Rr]emove )({_ANY})(?=[,.])", lambda m: flag(m[1])),
 ]
 
 

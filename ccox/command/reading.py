@@ -50,7 +50,8 @@ def read(source: str, formula: str | None, given: Mapping[str, Any]) -> Any:
 
     text = " ".join([formula or "", *pick(given, _EXPRESSIONS).values()])
     needed = [c for c in tables[0] if re.search(rf"(?<!\w){re.escape(str(c))}(?!\w)", text)]
-    return join_rows(tables[0], given["join_rows"], needed if formula else list(tables[0]))
+    uses_all = formula is None or re.search(r"[~+(]\s*\.(?![\w.])", formula)
+    return join_rows(tables[0], given["join_rows"], list(tables[0]) if uses_all else needed)
 
 
 def _read_both(adtte: str, adsl: str, options: dict[str, Any], sheet: str | None) -> list[Any]:

@@ -1,24 +1,26 @@
 """The report and the figure for what the command has run."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
+import numpy as np
+from scipy.special import ndtri
+
 from ccox.command.analyses import ANALYSES, pick
-from ccox.report.diagnosis import diagnosis_plot, diagnosis_reading
-from ccox.report.document import Block, Cell, Figure, Prose, Table, fixed, p_value
-from ccox.report.journal import p_cell, ratio_cell, ratio_header
+from ccox.command.checks import checks_of
+from ccox.errors import check_share
+from ccox.report.document import Cell, Prose, Table, fixed
+from ccox.report.fits import notes_block
+from ccox.report.journal import ratio_cell, ratio_header
+from ccox.report.render import spreadsheet_cell
 from ccox.report.summary import Report
 
 
 def report(name: str, result: Any, given: Mapping[str, Any], cautions: Sequence[str]) -> Report:
     """The summary, with any checks asked for, and the `cautions` that reading the data raised."""
-    if name == "trial_effects":
-        summary = _effects(result)
-    else:
-        options = pick(given, ANALYSES[name].shows)
-        summary = result.summary(**options)
-    checks = _checks(result, given) if name == "ccox" else []
+    options = pick(given, ANALYSES[name].shows)
+    summary = _effects(result, **options) if name == "trial_effects" else result.summary(**options)
+    checks = checks_of(result, given) if name == "ccox" else []
     if checks or cautions:
         closing = [Prose("Warnings from reading the data", list(cautions))] * bool(cautions)
         summary._parts = [*summary._parts, *checks, *closing]
@@ -30,53 +32,18 @@ def draw(name: str, result: Any, given: Mapping[str, Any]) -> Any:
     if name == "ccox":
         drawn = result.plot_forest(**pick(given, ("alpha", "labels")))
     else:
-        drawn = result.plot(**pick(given, ("labels", "times")))
+        drawn = result.plot(**pick(given, ("labels",)))
     while not hasattr(drawn, "figure"):  # an array of axes
         drawn = drawn[0]
     return drawn.figure
 
 
-def _checks(fit: Any, given: Mapping[str, Any]) -> list[Block]:
-    write = p_cell if given.get("style") == "journal" else p_value
-
-    def row(label: str, test: Any) -> list[Cell]:
-        return [label, fixed(test["chisq"]), fixed(test["df"], 0), write(test["pvalue"])]
-
-    blocks: list[Block] = []
-    if "test_ph" in given:
-        words = fit._labels(given.get("labels"))
-        worded = "labels" in given or given.get("style") == "journal"
-        rows = [
-            row(words.factor(term) if worded and ":" not in term else term, test)
-            for term, test in fit.test_ph().iterrows()
-        ]
-        blocks += [
-            Table(rows, ["Proportional hazards", "chi2", "df", "p"]),
-            Figure(
-                "Each effect over time. A flat line is proportional hazards.",
-                partial(fit.plot_ph, labels=given.get("labels")),
-            ),
-        ]
-    if "test_tail" in given:
-        rows = [row("The covariate's unseen end", fit.test_tail())]
-        reading = "A small p says that the outcomes disagree with where the fit put that end."
-        blocks.append(Table(rows, ["Test of the tail", "chi2", "df", "p"], footnote=reading))
-    if "diagnose" in given:
-        parts = diagnosis_reading(fit.diagnosis)._parts
-        figure = Figure(
-            "How much the fit leans on the covariate's distribution.",
-            partial(diagnosis_plot, fit.diagnosis, None),
-        )
-        blocks += parts + [figure] * (not any(isinstance(part, Figure) for part in parts))
-    return blocks
-
-
-def _effects(table: Any) -> Report:
+def _effects(table: Any, alpha: float = 0.05) -> Report:
     """trial_effects() gives a plain table, of log hazard ratios."""
-    from math import exp
+    check_share("alpha", alpha)
 
     def ratio(effect: float, se: float) -> Cell:
-        return ratio_cell(exp(effect), exp(effect - 1.959964 * se), exp(effect + 1.959964 * se))
+        return ratio_cell(*np.exp(effect + ndtri(alpha / 2) * np.array([0, se, -se])))
 
     rows = [
         [
@@ -88,10 +55,24 @@ def _effects(table: Any) -> Report:
         ]
         for trial in table.itertuples()
     ]
-    ratios = [f"{endpoint}, {ratio_header(0.05)}" for endpoint in ("Surrogate", "Outcome")]
+    about = table.attrs
+    ratios = [f"{endpoint}, {ratio_header(alpha)}" for endpoint in ("Surrogate", "Outcome")]
+    key = "Correlation is that between a trial's two estimates."
+    left_out = [f"Trial {name} was left out: {why}" for name, why in about["left_out"].items()]
     return Report(
         "The treatment's effect in each trial",
-        [Table(rows, ["Trial", "Patients", *ratios, "Correlation"])],
-        methods="In each trial, a Cox model was fitted to each endpoint. The correlation is that "
-        "of the two estimates.",
+        [
+            Table([["Formula", about["formula"]], ["Treatment", about["contrast"]]]),
+            Table(rows, ["Trial", "Patients", *ratios, "Correlation"], footnote=key),
+            notes_block([f"{note.rstrip('.')}." for note in (*left_out, *about["notes"])]),
+        ],
+        methods="In each trial, a Cox model was fitted to each endpoint, with tied event times "
+        f"handled by {about['ties'].capitalize()}'s method. The standard errors of the two "
+        "treatment effects, and their correlation, came from the patients' dfbeta residuals.",
     )
+
+
+def effects_csv(table: Any) -> bytes:
+    """The table of effects in full, as --meta-surrogacy reads it."""
+    names = [spreadsheet_cell(name) if isinstance(name, str) else name for name in table["trial"]]
+    return str(table.assign(trial=names).to_csv(index=False, lineterminator="\n")).encode()
