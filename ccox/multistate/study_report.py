@@ -251,7 +251,8 @@ class PredictionStudy(Summarised):
                     x, y, color=tint, marker=MARKERS[k], ms=5, lw=1
                 )
             panel.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xlabel="Predicted survival")
-            title = f"{time}: from {window.landmark:g} to {window.horizon:g}"
+            title = f"From {window.landmark:g} to {window.horizon:g}"
+            title += f" ({time})" * (not time.startswith("Time"))
             panel.set_title(literal(title, 34), fontsize="medium")
         axes[0].set_ylabel("Observed survival")
         legend = {"handles": list(entries.values()), "labels": list(entries), "fontsize": "small"}

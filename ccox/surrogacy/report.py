@@ -136,7 +136,9 @@ class PrenticeReport(Summarised):
             *self._transitions[1],
             *self._copulas[1],
         ]
-        return list(dict.fromkeys(notes))
+        durations = [note for note in notes if "Durations from" in note]
+        fullest = max(durations, key=len, default="")  # the adjusted model's names every column
+        return [note for note in dict.fromkeys(notes) if note not in durations or note == fullest]
 
     def _progression(self) -> pd.DataFrame:
         names = {

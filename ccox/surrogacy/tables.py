@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import pandas as pd
 
 from ccox.report import journal
-from ccox.report.document import Cell, Quantity, Table, coefficient, fixed, p_value, percent
+from ccox.report.document import Cell, Number, Quantity, Table, coefficient, fixed, p_value, percent
 from ccox.report.fits import interval_header, ratio_cells
 from ccox.report.labels import Labels
 from ccox.report.lines import coefficient_words
@@ -77,11 +77,15 @@ def _cells(row: pd.Series, plain: bool) -> list[Cell]:
     return [Quantity() if pd.isna(row["hr"]) else ratio, journal.p_cell(row["pvalue"])]
 
 
+def _share(value: float) -> Number:
+    return Number(fixed(value).text.replace("-0.00", "0.00"), value)
+
+
 def effects_table(effects: pd.DataFrame, alpha: float, style: str) -> Table:
     level = percent(1 - alpha)
     rows: list[Sequence[Cell]] = []
     for name, row in effects.iterrows():
-        pte, lower, upper = map(fixed, row[["pte", "lower", "upper"]])
+        pte, lower, upper = map(_share, row[["pte", "lower", "upper"]])
         if style == "default":
             rows.append([str(name), *map(coefficient, row[["before", "after"]]), pte, lower, upper])
         else:

@@ -53,6 +53,8 @@ def explained_reading(effects: pd.DataFrame) -> str:
                 f"{lead} unadjusted treatment effect is too weak to tell from zero, which makes "
                 "the proportion explained meaningless: it divides by noise."
             )
+        elif f"{row['before']:.2f}" == f"{row['after']:.2f}":
+            sentences.append(f"{lead} treatment coefficient hardly changes on adjusting.")
         elif row["pte"] > 1:
             sentences.append(
                 f"{lead} proportion explained is above 1 because adjusting reverses the treatment "
