@@ -45,7 +45,7 @@ myst_dmath_allow_digits = myst_dmath_allow_space = False
 myst_dmath_double_inline = True
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False
+smartquotes_action = "D"  # dashes alone: a quotation mark may be one that the reader must type
 nb_execution_mode = "off"
 nb_merge_streams = True
 
@@ -53,12 +53,10 @@ default_role = "py:obj"
 add_module_names = False
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
-autodoc_preserve_defaults = True
 autosummary_generate = False
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # several may share a line
 napoleon_use_param = napoleon_use_rtype = False
-python_maximum_signature_line_length = 200
 toc_object_entries_show_parents = "hide"
 
 html_theme = "pydata_sphinx_theme"

@@ -10,7 +10,7 @@ GENERATED = "docs/generated"
 OTHER = "Other topics"
 SECTIONS = {
     "Manual": {
-        "Fitting a model": ["formulas", "methods", "assays", "results"],
+        "Fitting a model": ["choosing", "formulas", "methods", "assays", "results"],
         "Progression and surrogates": ["prediction", "surrogacy", "trials"],
         "Data in, reports out": ["data", "reports", "command"],
         OTHER: ["studies", "equivalents"],
@@ -55,7 +55,9 @@ def write_sections(app):
             text += toctree(caption, [f"docs/{n}" for n in names + unnamed if n in present])
         write(app, f"{title.lower()}.rst", text)
     notebooks = sorted(root.glob("notebooks/*.ipynb"), key=_by_number)
-    course = heading("Course") + 'To run a notebook yourself, take it from "Show Source".\n\n'
+    course = (
+        heading("Course") + "To run these yourself, open the ``notebooks`` folder of a clone.\n\n"
+    )
     course += toctree("Notebooks", [f"notebooks/{path.stem}" for path in notebooks])
     write(app, "course.rst", course + toctree("Data", ["data/README", "notebooks/data/README"]))
 

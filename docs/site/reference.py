@@ -1,7 +1,9 @@
 """Write a reference page for each public name, each scenario, and each class that they return."""
 
 import inspect
+import re
 import typing
+from functools import cached_property
 
 from navigation import GENERATED, heading, toctree, write
 
@@ -16,6 +18,7 @@ GROUPS = {
     "Studies": ["simulation_study", "power_study", "resampling_study", "Scenario"],
     "Errors and warnings": ["CcoxError", "CcoxWarning"],
 }
+PUBLIC_NAME = re.compile(rf"(?<!`)`({'|'.join(ccox.__all__)})`(?!`)")
 
 
 def _is_ours(thing):
@@ -54,10 +57,11 @@ def _page(path, thing, title, constructed):
         return f"{heading(title)}.. autofunction:: {path}\n"
     members = _members(thing)
     refused = [name for name in members if _returns(_function(members[name])) is typing.NoReturn]
-    shown = [name for name in members if name not in refused]
     text = f"{heading(title)}.. autoclass:: {path}{'' if constructed else '()'}\n"
-    if shown:
-        text += f"   :members: {', '.join(shown)}\n   :inherited-members:\n   :undoc-members:\n"
+    for name, member in members.items():
+        if name not in refused:
+            kind = "property" if isinstance(member, property | cached_property) else "method"
+            text += f"\n   .. auto{kind}:: {name}\n"
     if refused:
         names = ", ".join(f"``{name}``" for name in refused)
         text += f"\nThese members of statsmodels' class do not apply, and say so: {names}.\n"
@@ -92,7 +96,8 @@ def write_reference(app):
             title = path.removeprefix("ccox.") if thing in public else thing.__name__
             # With its kind in the name, no two pages differ only by case.
             name = f"{'class' if inspect.isclass(thing) else 'function'}-{title}"
-            write(app, f"{name}.rst", _page(path, thing, title, thing in public))
+            constructed = thing in public and thing is not ccox.CensoredCoxResults
+            write(app, f"{name}.rst", _page(path, thing, title, constructed))
             pages[path] = f"{GENERATED}/{name}"
         if pages:
             index += heading(caption, "-") + ".. autosummary::\n   :nosignatures:\n\n"
@@ -101,15 +106,18 @@ def write_reference(app):
     write(app, "reference.rst", index)
 
 
-def link_result(app, what, name, thing, options, lines):
-    """Make the class under "Returns" a link."""
+def prepare_docstring(app, what, name, thing, options, lines):
+    """Link public names from any module, and the class under "Returns"."""
+    lines[:] = [PUBLIC_NAME.sub(r"`~ccox.\1`", line) for line in lines]
     if "Returns" in lines and inspect.isfunction(thing) and _is_ours(kind := _returns(thing)):
         row = lines.index("Returns") + 2
         if lines[row] == kind.__name__:
             lines[row] = f":class:`~.{kind.__name__}`"
+    if what == "property":  # napoleon takes whatever precedes a colon in the first line as a type
+        lines[:0] = ["..", ""]
 
 
 def setup(app):
     app.connect("builder-inited", write_reference, priority=200)
-    app.connect("autodoc-process-docstring", link_result, priority=100)
+    app.connect("autodoc-process-docstring", prepare_docstring, priority=100)
     return {"parallel_read_safe": True}
