@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import ccox
-from tests.support import COLON, ROOT
+from tests.support import COLON, FIXTURES, ROOT
 
 
 def test_public_names_are_kept():
@@ -45,3 +45,9 @@ def test_a_fit_loads_no_library_that_it_does_not_use():
         [sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, check=True
     )
     assert not {"matplotlib", "joblib", "tqdm", "docx"} & set(run.stdout.split())
+
+
+def test_every_fixture_has_its_source_listed():
+    listed = re.findall(r"`([^`]+)`", (FIXTURES / "README.md").read_text("utf-8"))
+    files = [path for path in FIXTURES.glob("[!.]*.*") if path.name != "README.md"]
+    assert not [path.name for path in files if not any(map(path.match, listed))]

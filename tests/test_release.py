@@ -1,0 +1,99 @@
+"""A program written for release 0.1.0 keeps working, and gets the same numbers.
+
+Today's code may add a name, an optional argument, a flag or a column. It may not remove, reorder
+or change one.
+"""
+
+import gzip
+import inspect
+import json
+
+import numpy as np
+import pytest
+
+from tests.fixtures import make_release_values as today
+from tests.support import FIXTURES
+
+RELEASE = json.loads(gzip.decompress((FIXTURES / "release-0.1.0.json.gz").read_bytes()))
+pytestmark = pytest.mark.filterwarnings("ignore::ccox.CcoxWarning")
+
+
+def keeps_arguments(now, then):
+    """Positions stay. An argument that needed its keyword may gain a position."""
+    by_position = [one for one in then if "POSITIONAL" in one[1]]
+    assert now[: len(by_position)] == by_position
+    defaults = {name: default for name, _, default in then}
+    assert {name: default for name, _, default in now if name in defaults} == defaults
+    keywords = [name for name, kind, _ in now if name in defaults and kind == "KEYWORD_ONLY"]
+    assert keywords == [name for name in defaults if name in keywords]
+    assert not [name for name, _, default in now if name not in defaults and default == "required"]
+
+
+def keeps_values(now, then, where):
+    if isinstance(then, dict):
+        assert [key for key in now if key in then] == list(then), where
+        for key in then:
+            keeps_values(now[key], then[key], (*where, key))
+    elif any(isinstance(cell, float) for cell in then):
+        now, then = np.array(now, float), np.array(then, float)
+        assert now.shape == then.shape, where
+        # A study promises five digits of each standard error. A small p-value, or the spread of
+        # a few such errors, keeps five decimals of that and not five digits.
+        study = where[0] in ("simulation", "power", "resampling")
+        relative = 1e-5 if study else 1e-6
+        derived = study and where[-1].endswith(("pvalue", "_mcse"))
+        floor = 1 if derived else 1e-3 * np.nanmax(np.abs(then), initial=1e-6)
+        np.testing.assert_allclose(now, then, relative, relative * floor, err_msg=str(where))
+    else:
+        assert now == then, where
+
+
+@pytest.mark.parametrize("name", RELEASE["names"])
+def test_public_name(name):
+    thing = today.public()[name]
+    if RELEASE["names"][name] is not None:
+        keeps_arguments(today.arguments(thing), RELEASE["names"][name])
+
+
+@pytest.mark.parametrize("kind", RELEASE["members"])
+def test_members(kind):
+    thing = today.objects()[kind]
+    for name, arguments in RELEASE["members"][kind].items():
+        inspect.getattr_static(thing, name)
+        # Arguments that were only handed on to statsmodels are pinned among the results.
+        if arguments is not None and [one[0] for one in arguments] != ["*", "**"]:
+            keeps_arguments(today.arguments(getattr(thing, name)), arguments)
+
+
+def test_base_classes():
+    kinds = today.public() | {name: type(thing) for name, thing in today.objects().items()}
+    for name, base in RELEASE["bases"].items():
+        assert base in today.bases(kinds[name]), name
+
+
+def test_flags():
+    now = today.flags()
+    assert {flag: now.get(flag) for flag in RELEASE["flags"]} == RELEASE["flags"]
+
+
+@pytest.mark.parametrize("name", RELEASE["results"])
+def test_result(name):
+    keeps_values(today.result(name), RELEASE["results"][name], (name,))
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda b, a, *, c=1: None,
+        lambda a, b, *, c=2: None,
+        lambda a, b: None,
+        lambda a, *, b, c=1: None,
+        lambda a, new, b, *, c=1: None,
+        lambda a, b, *, c=1, new: None,
+    ],
+)
+def test_a_broken_signature_is_noticed(changed):
+    then = today.arguments(lambda a, b, *, c=1: None)
+    keeps_arguments(today.arguments(lambda a, b, new=0, *, also=0, c=1: None), then)
+    with pytest.raises(AssertionError):
+        keeps_arguments(today.arguments(changed), then)
