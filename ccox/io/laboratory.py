@@ -17,7 +17,7 @@ _CENSORED = re.compile(
 def doubtful_results(texts: Sequence[str]) -> list[str]:
     """In a column of laboratory results, those such as 1.200 that can be read in two ways."""
     joined = "\n".join(texts)
-    if not any(mark in joined for mark in ".,") or not _CENSORED.search(joined):
+    if not re.search(r"[.,]\d{3}(?!\d)", joined) or not _CENSORED.search(joined):
         return []
     found = list(filter(_MAY_BE_THOUSANDS.search, texts))
     return found if all(map(_RESULT.fullmatch, found)) else []
