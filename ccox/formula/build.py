@@ -104,7 +104,7 @@ def build(
     notes += cautions.readings(encoder, scope, event_is_one_two) + given_notes
     doubts = choice.doubts + cautions.doubts(encoder, scope, event, each)
     if not choice.doubts:  # which would already have explained the dropped rows
-        slight, serious = losses.remarks(formula, choice.whole, scope, choice.dropped)
+        slight, serious = losses.remarks(formula, choice.whole, scope, choice.lost)
         notes, doubts = notes + slight, doubts + serious
     doubts += differences.doubts(encoder, scope, choice.dropped, choice.extra.get("subset"))
     for censored, own in zip(right.covariates, each, strict=True):

@@ -1,5 +1,6 @@
 """Choose the rows that a model uses, and the columns that its dot stands for."""
 
+import re
 from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import suppress
@@ -38,12 +39,14 @@ class RowOptions:
 class Choice:
     """The `whole` table, the rows that are `kept`, and why the others were `dropped`.
 
-    `extra` holds the options `weights`, `subset` and `id` as expressions.
+    `lost` is the part of `dropped` that the user did not ask for. `extra` holds the options
+    `weights`, `subset` and `id` as expressions.
     """
 
     whole: Scope
     kept: Scope
     dropped: dict[str, Array]
+    lost: dict[str, Array]
     extra: dict[str, Expression]
     doubts: list[str]
 
@@ -105,6 +108,9 @@ def choose_rows(
     sieve = Sieve(whole, rows.missing == "raise")
     if "subset" in extra:
         _keep_subset(sieve, extra["subset"])
+    # FLAG == "Y" means to leave the blanks out, but FLAG != "Y" may well mean to keep them.
+    excludes = "subset" in extra and re.search(r"!=|\bnot ", extra["subset"].text)
+    chosen = {} if excludes else {reason: len(gone) for reason, gone in sieve.dropped.items()}
     others = [*right.plain, *others]
     sieve.drop_missing([*outcome, *(e for c in covariates for e in c.required), *others])
     if "weights" in extra and len(sieve.scope):
@@ -120,7 +126,12 @@ def choose_rows(
         grouped=formula.outcome.start is not None or right.cluster is not None or "id" in extra,
     )
     sieve.check_any_left()
-    return Choice(whole, sieve.scope, sieve.dropped, extra, doubts)
+    lost = {
+        reason: gone[chosen.get(reason, 0) :]
+        for reason, gone in sieve.dropped.items()
+        if reason not in ("not in subset", "weight is zero") and len(gone) > chosen.get(reason, 0)
+    }
+    return Choice(whole, sieve.scope, sieve.dropped, lost, extra, doubts)
 
 
 def _learn_from_whole(expressions: list[Expression], whole: Scope) -> set[str]:

@@ -178,7 +178,8 @@ def describe(censored: Censored, bounds: Bounds, keeps_missing: bool) -> list[st
         notes.append(f"{censored.label} was read as {listing([measured, *found])}.")
     if missing.any():
         notes.append(
-            f"{censored.label} is missing in {count(int(missing.sum()), 'row')}, kept on the "
-            "assumption that being missing says nothing more about the value."
+            f"{censored.label} is missing in {count(int(missing.sum()), 'row')}, where it is "
+            "treated as censored at both ends. That assumes that being missing says nothing more "
+            "about the value."
         )
     return notes

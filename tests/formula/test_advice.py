@@ -165,6 +165,7 @@ def test_membership_of_a_blank():
     remedy = re.search(r"write (\(.*\));", doubt)[1].replace("...", "c('a')")
     close(design(remedy, data), data.site == "a")
     assert "R would" in built("x", data, subset="!(site %in% c('a'))").doubts[0]
+    assert not built("x", data, subset="site %in% c('a')").doubts
 
 
 def test_the_dot_leaves_out_columns_with_a_part_of_their_own():
@@ -254,6 +255,11 @@ def test_a_huge_basis_is_refused_before_it_is_made(term):
         ("log(.)", "cannot be an argument"),
         ("z + x > 0", "comparisons in brackets"),
         ("splines::ns(x, 3)", "Remove `splines::`"),
+        ("df$x", r"Remove `df\$`"),
+        ("log(z).fillna(0)", r"needs I\(\) around both"),
+        ("log(factor(k))", "a factor is not a number"),
+        ("scale(factor(k))", "a factor is not a number"),
+        ("max(x, 0)", r"pmin\(\), pmax\(\)"),
         ("I(k %in% 1:2)", "list its numbers"),
         ("cut(x, 3, right=F)", "write FALSE"),
         ("cut(x, 3, dig.lab=2)", "no argument dig_lab="),
@@ -285,6 +291,17 @@ def test_an_arrow_dictionary_and_unused_columns():
         site = pd.arrays.ArrowExtensionArray(pa.array(rows.site.tolist()).dictionary_encode())
         data = rows.assign(site=site, lists=[[1]] * len(rows), wide=2**70)
         assert list(design("site", data)) == ["site[T.b]", "site[T.c]"]
+
+
+@pytest.mark.parametrize("test", ["on == {}", "{} == on", "on %in% c({})", "on.between({0}, {0})"])
+def test_a_date_in_a_formula_is_never_guessed(test):
+    data = DATA.assign(
+        on=pd.to_datetime(DATA.k.map({1: "2020-02-03", 2: "2020-03-02", 3: "2020-05-18"}))
+    )
+    with pytest.raises(CcoxError, match='"2020-02-03" or "2020-03-02"'):
+        built(f"I({test.format(repr('02/03/2020'))})", data)
+    for date, k in [("2020-03-02", 2), ("18/05/2020", 3), ("3 Feb 2020", 1)]:
+        close(design(f"I({test.format(repr(date))})", data), DATA.k == k)
 
 
 def test_dates_as_text_are_not_compared_as_words():

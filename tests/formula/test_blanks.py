@@ -193,6 +193,13 @@ def test_rows_that_were_chosen_are_no_loss():
     assert not built("x", DATA, subset="arm == 1 & k > 1", weights="d").doubts
 
 
+def test_a_subset_by_a_flag_means_to_leave_its_blanks_out():
+    data = DATA.assign(FL=DATA.k.map({1: "Y"}), OUT=DATA.k.map({1: "Y", 2: "N"}))
+    assert not built("x", data, subset='FL == "Y"').doubts
+    assert "missing OUT" in built("x", data, subset='OUT != "Y"').doubts[0]
+    assert built("x", data, subset='OUT.fillna("N") != "Y"').dropped.keys() == {"not in subset"}
+
+
 def test_new_data_is_filled_in_the_same_way():
     data = DATA.assign(x=DATA.x.mask(DATA.index < 9))
     fit = ccox("Surv(y, d) ~ x.fillna(median(x))", data)

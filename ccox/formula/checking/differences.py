@@ -19,7 +19,9 @@ _AFTER_ARITHMETIC = r"[\w)\]]\s*([-+*/])\s*([\w.]+(?:\([^()]*\))?)\s*%in%\s*(?:c
 def doubts(
     encoder: Encoder, scope: Scope, dropped: Mapping[str, Array], subset: Expression | None
 ) -> list[str]:
-    used = [*encoder.formula.outcome.expressions, *encoder.expressions, *filter(None, [subset])]
+    used = [*encoder.formula.outcome.expressions, *encoder.expressions]
+    if subset is not None and "not " in subset.text:  # otherwise R leaves blank rows out too
+        used.append(subset)
     return [
         *_logicals(encoder, scope),
         *_references(encoder, scope),

@@ -16,7 +16,6 @@ from ccox.formula.reading.calls import Censored
 from ccox.formula.reading.expression import Expression, quote
 from ccox.formula.reading.syntax import Formula
 
-_CHOSEN = ("not in subset", "weight is zero")
 _LARGE_SHARE = 1 / 3
 _NEARLY_ALL = 0.9
 #: A tilt in the dropped rows is remarked on if chance would give it less often than this.
@@ -42,10 +41,9 @@ class _Tilt(NamedTuple):
 
 
 def remarks(
-    formula: Formula, whole: Scope, kept: Scope, dropped: Mapping[str, Array]
+    formula: Formula, whole: Scope, kept: Scope, lost: Mapping[str, Array]
 ) -> tuple[list[str], list[str]]:
     """Notes on slight losses, and warnings of serious ones."""
-    lost = {reason: rows for reason, rows in dropped.items() if reason not in _CHOSEN}
     notes, doubts = [], []
     for reason, rows in lost.items():
         gone, name = whole.take(rows), reason.removeprefix("missing ")
@@ -61,7 +59,7 @@ def remarks(
         tilts = filter(None, (_tilt(split, gone, kept) for split in _splits(formula, name, kept)))
         tilt = min(tilts, key=lambda tilt: tilt.is_slight, default=None)
         if tilt and tilt.is_slight:
-            notes.append(f"{opening}, and {tilt.words}, a small part of that group.")
+            notes.append(f"{opening}, and {tilt.words}. That is under a tenth of such rows.")
         elif tilt:
             remedy = _remedy(formula, name, kept) if name else _general_remedy([reason])
             doubts.append(f"{opening}, and {tilt.words}, so the fit may be biased. {remedy}")

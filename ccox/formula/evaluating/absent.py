@@ -1,4 +1,4 @@
-"""What to write in place of the R functions and names that formulas do not have."""
+"""Say why a name or a call cannot be used, and what to write in its place."""
 
 import difflib
 import re
@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from ccox.errors import CcoxError, suggest
 from ccox.formula.evaluating.functions import FUNCTIONS
+from ccox.formula.evaluating.values import NOT_A_NUMBER, UnusableError
 
 _PENALTY = "Penalised terms are not supported. "
 _FRAILTY = (
@@ -21,13 +22,25 @@ INSTEAD = {
     "as.logical": "Write (x != 0).",
     **dict.fromkeys(("ordered", "as.ordered"), "For polynomial contrasts write C(x, contr.poly)."),
     "droplevels": "Remove it: levels that no row has are always left out.",
-    "addNA": 'Write as.character(x).fillna("unknown").',
+    "addNA": 'Write C(x.fillna("unknown")).',
     "interaction": "Write a:b, or strata(a, b).",
     "cbind": "Enter the columns as terms, a + b.",
     "seq": "List the numbers, as in c(0, 0.25, 0.5, 0.75, 1).",
     "var": "Write sd(x)^2.",
     "grepl": 'Write x.str.contains("pattern").',
     **dict.fromkeys(("lag", "hashed"), "Compute it as a column."),
+}
+_FAILURES = {
+    r"takes .* positional arguments? but": "a function has too many arguments. Remove the extra",
+    "AsFactor": NOT_A_NUMBER,
+    "OverTime": (
+        "period() or tt() stands inside an expression. Make it a factor of its own, as in "
+        "log(x):period(1, 3) or tt(log(x))"
+    ),
+    "truth value of (a Series|an array)": (
+        "it needs one value and was given a column. For a value in each row use pmin(), pmax() or "
+        "ifelse(), and np.where() in a function of your own"
+    ),
 }
 _CONSTANTS = {"T": "TRUE", "F": "FALSE", "pi": "np.pi"}
 
@@ -58,14 +71,11 @@ def no_column(name: str, columns: Iterable[str]) -> CcoxError:
     return CcoxError(f"There is no column `{name}`.{constant} {suggest(name, columns)}")
 
 
-def wrong_arguments(error: Exception) -> str:
-    """Python's complaint about the arguments of a call, reworded; empty for any other error."""
-    if not isinstance(error, TypeError):
-        return ""
-    if named := re.search(
-        r"unexpected keyword argument '(\w+)'|'(\w+)' is an invalid key", str(error)
-    ):
+def reworded(error: Exception) -> str:
+    """What a failure inside Python or pandas means for the formula; empty if that is not known."""
+    text = str(error)
+    if isinstance(error, UnusableError):
+        return text
+    if named := re.search(r"unexpected keyword argument '(\w+)'|'(\w+)' is an invalid key", text):
         return f"there is no argument {named[1] or named[2]}= here. Remove it"
-    if re.search(r"takes .* positional arguments? but", str(error)):
-        return "a function has too many arguments. Remove the extra ones"
-    return ""
+    return next((words for pattern, words in _FAILURES.items() if re.search(pattern, text)), "")

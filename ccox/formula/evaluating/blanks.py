@@ -13,7 +13,7 @@ import pandas as pd
 
 from ccox.core.arrays import Array
 from ccox.formula.evaluating.columns import is_blank
-from ccox.formula.evaluating.values import AsFactor
+from ccox.formula.evaluating.values import NOT_A_NUMBER, AsFactor, UnusableError
 from ccox.formula.reading.forgiving import FILLERS, FILLING_KEYWORDS
 
 
@@ -165,8 +165,9 @@ class Calls:
 
     def trained(self, function: Callable[..., Any], x: Any, /, *args: Any, **options: Any) -> Any:
         """Call a transform that learns from its data, which must not learn from blanks."""
-        missing = blanks_of(x)
-        if missing is None or isinstance(x, AsFactor):
+        if isinstance(x, AsFactor):
+            raise UnusableError(NOT_A_NUMBER)
+        if (missing := blanks_of(x)) is None:
             return function(x, *args, **options)
         known = pd.Series(x)[~missing].reset_index(drop=True)
         if not options["_state"]:

@@ -16,7 +16,7 @@ from ccox.formula.evaluating.blanks import Calls, blanked
 from ccox.formula.evaluating.columns import Column
 from ccox.formula.evaluating.functions import FUNCTIONS
 from ccox.formula.evaluating.memory import Memory, find_column
-from ccox.formula.evaluating.operators import OPERATORS, guarded, is_in
+from ccox.formula.evaluating.operators import OPERATORS, guarded, is_in, kind, read_date
 from ccox.formula.evaluating.values import Value, as_value
 from ccox.formula.reading import limits
 from ccox.formula.reading.expression import Expression
@@ -31,7 +31,10 @@ class _Method(NamedTuple):
     def function(self) -> Any:
         if self.path == ("isin",) and isinstance(self.owner, pd.Series):
             return partial(is_in, self.owner)
-        return reduce(getattr, self.path, self.owner)
+        method = reduce(getattr, self.path, self.owner)
+        if kind(self.owner) == "M" and len(self.path) == 1:  # as in entry.between(...)
+            return lambda *args, **options: method(*map(read_date, args), **options)
+        return method
 
 
 @dataclass(frozen=True)
@@ -79,9 +82,9 @@ class Execution:
         rows = np.flatnonzero(~np.any([column.missing for column in gappy], axis=0))[:1]
         one = replace(self, columns={k: c.take(rows) for k, c in columns.items()}, rows=len(rows))
         with suppress(Exception), np.errstate(all="ignore"):  # it may need more than one row
-            kind = one.run(convert).data.dtype
-            if kind.kind in "biu" and (value.data.astype(kind) == value.data).all():
-                return replace(value, data=value.data.astype(kind))
+            dtype = one.run(convert).data.dtype
+            if dtype.kind in "biu" and (value.data.astype(dtype) == value.data).all():
+                return replace(value, data=value.data.astype(dtype))
         return value
 
     def _only_wraps(self) -> bool:

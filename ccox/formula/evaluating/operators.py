@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccox.errors import count
+from ccox.errors import CcoxError, count
 from ccox.formula.evaluating.blanks import blanked, blanks_of, is_vector, names_a_blank
 from ccox.formula.evaluating.columns import is_blank
-from ccox.formula.evaluating.values import AsFactor, UnusableError
-from ccox.io.dates import is_date
+from ccox.formula.evaluating.values import NOT_A_NUMBER, AsFactor, UnusableError
+from ccox.io.dates import is_date, spell
 
 
 def kind(value: Any) -> str:
@@ -23,7 +23,7 @@ def kind(value: Any) -> str:
 def number(value: Any) -> Any:
     """Arithmetic is in floats: small integers would wrap round, and True + True would be True."""
     if isinstance(value, AsFactor):
-        raise UnusableError("a factor is not a number. Remove factor(), or wrap it in as.numeric()")
+        raise UnusableError(NOT_A_NUMBER)
     if kind(value) == "m" or isinstance(value, pd.Timedelta):
         return value / np.timedelta64(1, "D")
     if isinstance(value, pd.Series) and isinstance(value.dtype, pd.BooleanDtype):
@@ -90,8 +90,24 @@ def _check_ordered(side: Any) -> None:
             raise UnusableError("dates as text have no order. Convert them with pd.to_datetime()")
 
 
+def read_date(item: Any) -> Any:
+    """A date written in a formula. pandas would quietly take 02/03/2020 as February."""
+    if not isinstance(item, str) or item[:4].isdigit() or (spelt := spell([item])) is None:
+        return item
+    dates = sorted({pd.Timestamp(spelt.dates(order)[0]) for order in spelt.orders()})
+    if len(dates) > 1:
+        first, second = (f'"{date:%Y-%m-%d}"' for date in dates)
+        raise CcoxError(
+            f"The date {item!r} could have its day or its month first. Write it year first: "
+            f"{first} or {second}."
+        )
+    return dates[0] if dates else item
+
+
 def is_in(left: Any, right: Any) -> Any:
     right = list(right) if pd.api.types.is_list_like(right) else [right]
+    if kind(left) == "M":
+        right = [pd.Timestamp(read_date(x)) if is_date(x) else x for x in right]
     _check_comparable(left, [item for item in right if not names_a_blank(item)])
     found = pd.Series(left).isin(right)
     if (missing := blanks_of(left)) is not None and names_a_blank(right):
@@ -103,8 +119,11 @@ def _compare(name: str, left: Any, right: Any) -> Any:
     left, right = (side.data if isinstance(side, AsFactor) else side for side in (left, right))
     if name in ("In", "NotIn"):
         return is_in(left, right) if name == "In" else ~is_in(left, right)
+    right = right[0] if isinstance(right, list) and len(right) == 1 else right  # x == c("a")
     if name in ("Eq", "NotEq") and is_vector(left) and is_blank(right):
         return pd.Series(left).isna() == (name == "Eq")
+    if "M" in (kind(left), kind(right)):
+        left, right = read_date(left), read_date(right)
     _check_comparable(left, right)
     if name not in ("Eq", "NotEq"):
         _check_ordered(left)

@@ -11,12 +11,12 @@ import pandas as pd
 from ccox.core.arrays import Array
 from ccox.errors import CcoxError
 from ccox.formula.checking.text import check_not_dates_as_text, check_not_numbers_as_text
-from ccox.formula.evaluating.absent import INSTEAD, no_column, no_function, wrong_arguments
+from ccox.formula.evaluating.absent import INSTEAD, no_column, no_function, reworded
 from ccox.formula.evaluating.columns import Column, Table, in_days
 from ccox.formula.evaluating.execution import Execution
 from ccox.formula.evaluating.functions import FUNCTIONS, WHOLE_TABLE
 from ccox.formula.evaluating.memory import Memory, find_column
-from ccox.formula.evaluating.values import UnusableError, Value
+from ccox.formula.evaluating.values import Value
 from ccox.formula.reading.expression import Expression, Reference
 from ccox.io.source import name_rows
 
@@ -159,12 +159,7 @@ class Scope:
             for name in self.memory.columns_of(expression):
                 check_not_numbers_as_text(self.column(name), self.examples, few=0)
                 check_not_dates_as_text(self.column(name), self.examples)
-            if "OverTime" in str(error):
-                raise CcoxError(
-                    f"In `{expression.label}`, period() or tt() stands inside an expression. Make "
-                    "it a factor of its own, as in log(x):period(1, 3) or tt(log(x))."
-                ) from None
-            if reason := str(error) if isinstance(error, UnusableError) else wrong_arguments(error):
+            if reason := reworded(error):
                 raise CcoxError(f"`{expression.label}` cannot be evaluated: {reason}.") from None
             raise CcoxError(
                 f"`{expression.label}` cannot be evaluated ({type(error).__name__}: {error}). "

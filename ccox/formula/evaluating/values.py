@@ -15,6 +15,7 @@ from ccox.formula.evaluating.columns import as_column, in_days
 Level = str | int | float | bool
 #: `Scope.examples`: names a few rows where a mask is true, perhaps with their values.
 Examples = Callable[..., str]
+NOT_A_NUMBER = "a factor is not a number. Remove factor(), or wrap it in as.numeric()"
 
 
 class UnusableError(TypeError):

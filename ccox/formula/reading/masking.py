@@ -18,11 +18,11 @@ _LEXEME = re.compile(
 _MASK = "_ccox_masked_{}_"
 #: Python has no spare operator, so `a %% b` is parsed as `a @ _ccox_mod_ @ b`.
 _REMAINDERS = {"_ccox_mod_": ast.Mod, "_ccox_div_": ast.FloorDiv}
-#: R's syntax that Python lacks, and what to write for it.
-_ONLY_R = {
+#: Text that cannot be read, most of it R's, and what to write for it.
+_HINTS = {
+    r"^\s*\.": "A method after a call needs I() around both, as in I(log(x).fillna(0)).",
     r"[\w)]\s*:\s*[\w(]": "For a range such as 1:3, list its numbers: c(1, 2, 3).",
     r"(?<![\w.])\d+L\b": "Write whole numbers without R's L.",
-    r"\w\$\w": "Name a column alone, without its table and $.",
 }
 
 
@@ -64,7 +64,7 @@ class Masked:
                 tree = _Remainders().visit(tree)
             return _Unmask(self._hidden).visit(tree)
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            hints = [hint for pattern, hint in _ONLY_R.items() if re.search(pattern, code)]
+            hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, code)]
             hints.append("Put a column name that has spaces or symbols in backticks.")
             raise CcoxError(
                 f"`{self.reveal(code)}` cannot be read as a Python expression. {hints[0]}"

@@ -158,8 +158,8 @@ def _parse(text: str, nesting: str = "%in%") -> tuple[Any, dict[str, ast.expr]]:
     masked, words = Masked(text), []
     trees: dict[str, ast.expr] = {}
     names: dict[str, str] = {}
-    if package := re.search(r"[A-Za-z]\w*:::?(?=[A-Za-z][\w.]*\()", masked.text):
-        raise CcoxError(f"Functions need no package in a formula. Remove `{package[0]}`.")
+    if prefix := re.search(r"[A-Za-z]\w*(:::?(?=[A-Za-z][\w.]*\()|\$)", masked.text):
+        raise CcoxError(f"A formula names functions and columns alone. Remove `{prefix[0]}`.")
     try:
         for token in tokenize(wrap_values(replace_dot(masked.text, DOT))):
             word, kind = token.token, token.kind.value if token.kind else ""
