@@ -24,6 +24,7 @@ from ccox.formula.given import learn_given
 from ccox.formula.over_time import learn_layout
 from ccox.formula.reading.expression import Expression
 from ccox.formula.reading.syntax import Formula, parse_given
+from ccox.io.stored import stored_labels
 
 __all__ = ["Dataset", "RowOptions", "build", "expand_dot"]
 
@@ -110,9 +111,7 @@ def build(
     for censored, own in zip(right.covariates, each, strict=True):
         notes += describe(censored, own, keeps_missing)
         doubts += losses.kept_non_detects(censored, scope, is_missing(own)) if keeps_missing else []
-    labels = frame.attrs.get("labels")
-    labels = labels if isinstance(labels, Mapping) else {}
-    used = {name: str(labels[name]) for name in scope.columns if name in labels}
+    used = stored_labels(frame, {name: c.values.dtype.kind for name, c in scope.columns.items()})
     sources = _sources(formula, scope)
     return Dataset(design, encoder, frame.index, choice.dropped, notes, doubts, used, sources)
 

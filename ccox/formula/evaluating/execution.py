@@ -76,10 +76,10 @@ class Execution:
     def _as_without_blanks(self, value: Value, convert: Callable[[Any], Any]) -> Value:
         """Blanks turn whole numbers into floats, which must not rename a level from 2 to 2.0."""
         columns = {name: self.columns[name] for name in self.memory.columns_of(self.expression)}
-        gappy = [column for column in columns.values() if column.missing is not None]
-        if value.data.dtype.kind != "f" or not any(c.values.dtype.kind in "biu" for c in gappy):
+        gaps = [(c.values.dtype.kind, c.missing) for c in columns.values() if c.missing is not None]
+        if value.data.dtype.kind != "f" or not any(own in "biu" for own, _ in gaps):
             return value
-        rows = np.flatnonzero(~np.any([column.missing for column in gappy], axis=0))[:1]
+        rows = np.flatnonzero(~np.any([missing for _, missing in gaps], axis=0))[:1]
         one = replace(self, columns={k: c.take(rows) for k, c in columns.items()}, rows=len(rows))
         with suppress(Exception), np.errstate(all="ignore"):  # it may need more than one row
             dtype = one.run(convert).data.dtype
