@@ -78,7 +78,7 @@ def time_texts(cohort: Cohort) -> dict[str, str]:
 
 
 def _title(cohort: Cohort, name: str, words: Labels) -> str:
-    return f"{name.capitalize()}: {words.factor(time_texts(cohort)[name])}"
+    return f"{name.capitalize()}: {words.outcome(time_texts(cohort)[name])}"
 
 
 def medians_table(cohort: Cohort, curves: Mapping[str, KaplanMeier], words: Labels) -> Table:

@@ -20,7 +20,7 @@ def describe(report: "PrenticeReport", words: Labels) -> str:
 
 def _criteria(report: "PrenticeReport", words: Labels) -> list[str]:
     cohort, adjusted, alpha = report._cohort, report.fits["adjusted"], report._alpha
-    surrogate, outcome = map(words.factor, time_texts(cohort).values())
+    surrogate, outcome = map(words.outcome, time_texts(cohort).values())
     others = [
         " × ".join(words.factor(factor.text) for factor in term)
         for term in cohort.ordinary
