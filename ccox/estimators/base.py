@@ -1,8 +1,9 @@
 """The interface that every estimator fills."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ccox.core.design import Design, Predictors, take
 from ccox.core.options import Options
 from ccox.covariate.curve import Curve
 from ccox.covariate.distribution import End
-from ccox.errors import CcoxError
+from ccox.errors import CcoxError, listing
 from ccox.likelihood.newton import Solution
 from ccox.likelihood.partial import Evaluation
 from ccox.likelihood.risksets import RiskSets
@@ -34,6 +35,19 @@ def added_variance(cov: Array, gradient: Array, more: Array) -> Array:
     """What the last parameters of `cov`, with gradient `more`, add to a delta-method variance."""
     p = len(gradient)
     return np.einsum("am,am->m", more, 2 * cov[p:, :p] @ gradient + cov[p:, p:] @ more)
+
+
+def confounded(names: Sequence[str], cov: Array, precision: Array) -> list[str]:
+    """A note on coefficients whose variance comes mostly from a free tail's prior `precision`."""
+    p = len(names)
+    shares = cov[:p, p:] ** 2 @ precision / cov.diagonal()[:p]
+    if not (shares > 0.5).any():
+        return []
+    return [
+        f"The effect of {listing(compress(names, shares > 0.5))} cannot be told apart from the "
+        "unseen end's own risk, so its estimate and test mean little. Remove the term, or assume "
+        'more: estimator="joint" with a parametric curve has no such freedom.'
+    ]
 
 
 class Problem(ABC):

@@ -6,9 +6,9 @@ import numpy as np
 
 from ccox.core.arrays import Array
 from ccox.core.design import Predictors
-from ccox.covariate.shift import Shift
+from ccox.covariate.shift import Shift, unit_weight
 from ccox.errors import CcoxError
-from ccox.estimators.base import EndRisk, Forecast, Problem, added_variance
+from ccox.estimators.base import EndRisk, Forecast, Problem, added_variance, confounded
 from ccox.estimators.partial_problem import PartialProblem
 from ccox.likelihood import newton
 from ccox.likelihood.partial import Evaluation
@@ -58,7 +58,7 @@ class Profiled(Problem):
         information = self.inner.evaluate(self._whole(params)).information
         contrast, p = self._contrast(information), self._p
         whole = contrast @ cov @ contrast.T
-        whole[p:, p:] += newton.invert(information[p:, p:])
+        whole[p:, p:] += newton.invert(information[p:, p:]) * unit_weight(self.design.weights)
         return whole
 
     def _reduce(self, solution: newton.Solution) -> newton.Solution:
@@ -78,7 +78,9 @@ class Profiled(Problem):
         return Evaluation(params, at.loglik, at.score[: self._p], *squares, at.gross[: self._p])  # type: ignore[call-arg]
 
     def notes(self, params: Array) -> list[str]:
-        return self.inner.notes(self._whole(params))
+        whole, names = self._whole(params), self.design.columns.names
+        cov = newton.invert(self.inner.evaluate(whole).information)
+        return confounded(names, cov, self._shift.precision) + self.inner.notes(whole)
 
     def forecast_doubt(self, params: Array, new: Predictors) -> str:
         return self.inner.forecast_doubt(self._whole(params), new)

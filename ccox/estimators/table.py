@@ -100,9 +100,10 @@ def check_options(censoring: str | None, **chosen: Any) -> Options:
 
     estimator = ESTIMATORS[options.estimator]
     if censoring == "several" and not estimator.takes_several:
+        default = ", the default," * (options.estimator == Options.estimator)
         raise CcoxError(
-            f'estimator="{options.estimator}" takes one cens() term, and the formula has several, '
-            'whose joint distribution it cannot estimate. Use estimator="auto".'
+            f'estimator="{options.estimator}"{default} takes one cens() term. The formula has '
+            'several, whose joint distribution it cannot estimate. Use estimator="auto".'
         )
     if censoring is not None and estimator.tails:
         options = _with_curve(options, estimator, censoring)

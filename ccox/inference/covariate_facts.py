@@ -9,7 +9,7 @@ from ccox.core.design import take
 from ccox.core.options import Options
 from ccox.covariate.table import CURVES
 from ccox.covariate.tails import tail_of
-from ccox.errors import count
+from ccox.errors import count, listing
 from ccox.estimators.base import EndRisk
 from ccox.estimators.table import ESTIMATORS
 from ccox.inference.fitted import Fitted
@@ -87,10 +87,22 @@ def counts(fit: Fitted) -> str:
 
 def _counts(bounds: Bounds) -> str:
     observed, missing = int(bounds.exact.sum()), int(bounds.missing.sum())
-    censored = f"{len(bounds.lower) - observed - missing:,} {bounds.kind}-censored"
-    if missing:
-        return f"{observed:,} observed, {censored} and {missing:,} missing"
-    return f"{observed:,} observed and {censored}"
+    kinds = {bounds.kind: len(bounds.lower) - observed - missing}
+    if bounds.kind == "interval" and bounds.informative.sum() == observed:
+        left = int(np.isinf(bounds.lower).sum()) - missing
+        kinds = {"left": left, "right": kinds["interval"] - left}
+    parts = [f"{observed:,} observed", *(f"{n:,} {kind}-censored" for kind, n in kinds.items())]
+    return listing(parts + [f"{missing:,} missing"] * (missing > 0))
+
+
+def missing_notes(fit: Fitted) -> list[str]:
+    bounds = fit.dataset.design.bounds.take(fit.problem.rows)
+    if fit.problem.is_full_likelihood or not bounds.missing.any():
+        return []
+    return [
+        "This estimator fills a missing value without regard to the outcome, which can bias every "
+        'coefficient. With missing="model", use estimator="auto".'
+    ]
 
 
 def interval_notes(fit: Fitted) -> list[str]:
@@ -112,8 +124,8 @@ def interval_notes(fit: Fitted) -> list[str]:
     if open_below and not tail_of(fit.problem.options.tail).shifted:
         notes.append(
             f"The covariate has no lower end in {count(open_below, 'row')}. Mass below the "
-            "smallest upper end sits on that end. If the covariate cannot be negative, give 0 as "
-            "the lower end."
+            "smallest upper end sits on that end, which can bias the estimate. "
+            'estimator="auto" gives those patients a risk of their own.'
         )
     return notes
 
@@ -124,7 +136,7 @@ def describe(options: Options) -> str:
         return ESTIMATORS[options.estimator].account.partition(". ")[0].rstrip(".") + "."
     method, rule = CURVES[options.curve], tail_of(options.tail)
     opening = {
-        "joint": "Censored values were summed out of the full likelihood, which was maximised over "
+        "joint": "The full likelihood was integrated over each censored value, and maximised over "
         "the coefficients, the baseline hazard and the covariate's distribution together",
         "weighted": "A censored patient's relative risk was averaged over the covariate's "
         "distribution, in the partial likelihood of Lin, Halabi and Choi",
@@ -132,8 +144,10 @@ def describe(options: Options) -> str:
     fate = rule.parametric_fate if method.extrapolates(options.tail) else rule.fate
     for present, past in (("is ", "was "), ("has ", "had "), ("follows ", "followed ")):
         fate = fate.replace(present, past, 1) if fate.startswith(present) else fate
+    model = _curve_words(options).removesuffix(", fitted jointly").replace(" model", "", 1)
+    name, given, rest = model.partition(" given ")
+    model = f"a {name} model{given}{rest}"
     return (
-        f"{opening}. The model for that distribution was: "
-        f"{_curve_words(options).removesuffix(', fitted jointly')}. Any part of it beyond the "
+        f"{opening}. That distribution was estimated by {model}. Any part of it beyond the "
         f"observed values {fate.format(last='last')}."
     )

@@ -9,6 +9,7 @@ from ccox.core.arrays import Array, Ranges
 from ccox.core.bounds import Bounds
 from ccox.core.design import Design, take
 from ccox.covariate.curve import Curve
+from ccox.covariate.ends import find_ends
 from ccox.covariate.expectation import Expectation
 from ccox.covariate.parametric import Parametric
 from ccox.covariate.table import fit_curve
@@ -27,7 +28,7 @@ class Diagnosis:
     ----------
     values : each subject's `value`, and whether it is `censored` beyond any bound
     curves : `level`, `value` and the mass `beyond` it, in the direction of the censoring
-    unplaced : the curve's leftover mass; with several covariates, the largest
+    unplaced : the mass beyond the observed values; with several covariates, the largest
     effective : for each censored subject, the `value` and the effective `count` of observed ones
     tails : by tail and term, `coef`, `se`, `rows`, any `error`, and the `method` that was used
     parametric : as `curves`, for a parametric curve fitted with the outcomes, which `family` names
@@ -68,6 +69,7 @@ def diagnose(fit: Fitted) -> Diagnosis:
         unplaced = np.average(
             curve.unplaced(people.predictors.given, len(people)), weights=people.weights
         )
+        unplaced += sum(end.mass for end in find_ends(curve, people) if not end.is_last)
         censored = np.flatnonzero(~people.bounds.exact & ~people.bounds.missing)
         effective = pd.DataFrame(
             {
@@ -114,7 +116,7 @@ def _margin(bounds: Bounds, weights: Array | None) -> Curve:
 
 def _effective(curve: Curve, people: Design, censored: Array) -> Array:
     bounds, given = people.bounds, people.predictors.given
-    seen = np.flatnonzero(np.isfinite(bounds.upper))
+    seen = np.flatnonzero(bounds.informative)
     own = curve.reach(bounds.take(seen).widened(), take(given, seen), "drop")
     # A subject known only to an interval is shared among the curve's values inside it.
     counts = Ranges(own.low, own.high, len(curve.values)).spread(1 / (own.high - own.low).clip(1))
@@ -124,7 +126,7 @@ def _effective(curve: Curve, people: Design, censored: Array) -> Array:
         curve, reach.take(usable), np.empty((0, len(counts))), [], np.empty(0)
     )
     result[usable] = expectation.effective_count(counts.clip(1e-9))
-    return result
+    return np.where(result < 1e-6, 0, result)
 
 
 def _steps(curve: Curve, levels: tuple[str, ...], sign: float) -> pd.DataFrame:

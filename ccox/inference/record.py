@@ -6,7 +6,7 @@ import numpy as np
 
 from ccox.errors import count
 from ccox.estimators.table import ESTIMATORS
-from ccox.inference.covariate_facts import counts, interval_notes, method_facts
+from ccox.inference.covariate_facts import counts, interval_notes, method_facts, missing_notes
 from ccox.inference.fitted import Fitted
 from ccox.inference.hypotheses import INDEPENDENCE, model_tests
 from ccox.inference.lookahead import look_ahead
@@ -75,7 +75,7 @@ def make_notes(fit: Fitted, cov: Covariance) -> list[str]:
         notes += [account] if account else []
         if cov.kind == "bootstrap" and "standard errors ignore" in account:
             notes[-1] = f"{account.partition('. ')[0]}. The bootstrap repeats that step each time."
-        notes += [] if trouble else interval_notes(fit)
+        notes += [] if trouble else missing_notes(fit) + interval_notes(fit)
     if assumes_too_much(design) and len(fit.params):
         notes.append(INDEPENDENCE)
     return notes + fit.dataset.notes

@@ -10,6 +10,7 @@ from ccox.core.arrays import Array
 from ccox.core.design import Design
 from ccox.core.options import Options
 from ccox.covariate.ends import find_ends
+from ccox.covariate.shift import unit_weight
 from ccox.covariate.table import CURVES
 from ccox.covariate.tails import LEVEL, tail_of
 from ccox.errors import CcoxError, warn
@@ -44,6 +45,7 @@ def test_tail(fit: Fitted) -> pd.Series:
     if fit.solution.trouble:
         raise CcoxError(f"test_tail() needs a fit that converged. {fit.solution.trouble}")
     statistic, df = _likelihood_ratio(fit)
+    statistic /= unit_weight(design.weights)
     if not df:
         warn(
             f"No patient in this fit is expected beyond the observed values of "
@@ -157,7 +159,8 @@ def _verdict(fit: Fitted) -> str:
     variance, move = fit.cov.diagonal(), np.abs(free.params - fit.params)
     # A free tail uses less of the data, so estimates drift by chance. That much is discounted for
     # the ordinary coefficients, and for a parametric curve, which is often right.
-    by_chance = 2 * np.sqrt((invert(free.information).diagonal() - variance).clip(0))
+    growth = invert(free.information).diagonal() / invert(fit.solution.information).diagonal()
+    by_chance = 2 * np.sqrt(variance * (growth - 1).clip(0))
     is_parametric = options.tail is not None and fit.problem.curve is None
     doubted = (design.columns.source >= 0) & (not is_parametric)
     moves = move / np.sqrt(variance)

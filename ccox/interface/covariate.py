@@ -1,5 +1,6 @@
 """The members of a fit that examine its censored covariate."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,8 @@ import pandas as pd
 from ccox.inference import unseen
 from ccox.inference.diagnosis import Diagnosis, diagnose
 from ccox.inference.fitted import Fitted
-from ccox.report.diagnosis import diagnosis_plot, diagnosis_reading
+from ccox.report.diagnosis import diagnosis_plot, diagnosis_reading, in_words
+from ccox.report.labels import Labels
 
 
 class CovariateChecks:
@@ -18,6 +20,7 @@ class CovariateChecks:
 
         @property
         def _fit(self) -> Fitted: ...
+        def _labels(self, labels: Any) -> Labels: ...
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -40,17 +43,22 @@ class CovariateChecks:
         """
         return unseen.test_tail(self._fit)
 
-    def diagnose(self, ax: Any = None) -> Any:
+    def diagnose(self, ax: Any = None, *, labels: Mapping[str, Any] | None = None) -> Any:
         """Print how much the fit leans on the covariate's curve, and return a figure of it.
 
         `ax` may hold four axes; with several cens() terms, one for each and one more.
+        `labels` gives your words for columns, as in `summary`.
 
         Examples
         --------
         >>> from ccox import ccox, load_colon
         >>> fit = ccox("Surv(os, os_event) ~ cens(pfs, pfs_event) + trt", data=load_colon())
         >>> figure = fit.diagnose()  # doctest: +ELLIPSIS
-        Diagnosis of cens(pfs, pfs_event)...
+        Diagnosis of pfs...
         """
-        print(diagnosis_reading(self.diagnosis))
-        return diagnosis_plot(self.diagnosis, ax)
+        diagnosis = self._worded_diagnosis(labels)
+        print(diagnosis_reading(diagnosis))
+        return diagnosis_plot(diagnosis, ax)
+
+    def _worded_diagnosis(self, labels: Any) -> Diagnosis:
+        return in_words(self.diagnosis, self._labels(labels))

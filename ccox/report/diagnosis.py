@@ -1,17 +1,19 @@
 """The reading and the panels of `diagnose()`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ccox.covariate.table import CURVES
-from ccox.errors import count
+from ccox.errors import count, listing
 from ccox.inference.covariate_facts import VAGUE
 from ccox.inference.diagnosis import Diagnosis
 from ccox.report.document import Block, Cell, Prose, Table, coefficient, fixed
 from ccox.report.fits import notes_block
+from ccox.report.labels import Labels
 from ccox.report.style import GREY, MARKERS, colour, literal, panels, series
 from ccox.report.summary import Report
 
@@ -26,9 +28,9 @@ def diagnosis_reading(diagnosis: Diagnosis) -> Report:
     shift = ((by_term["coef"].max() - by_term["coef"].min()) / by_term["se"].min()).max()
     findings = list(_end_sentences(diagnosis))
     if good.index.get_level_values("tail").nunique() > 1:
-        verdict = 'so it matters: prefer "auto"' if shift > 0.5 else "which is little"
+        verdict = 'so the choice matters; "auto" assumes least' if shift > 1 else "which is little"
         findings.append(
-            f"The choices below differ by up to {shift:.1f} standard errors, {verdict}."
+            f"The estimates below differ by up to {shift:.1f} standard errors, {verdict}."
         )
     if diagnosis.integration_error:
         findings.append(
@@ -53,13 +55,30 @@ def diagnosis_reading(diagnosis: Diagnosis) -> Report:
     return Report(f"Diagnosis of {diagnosis.covariate}", blocks)
 
 
+def _plain(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.12g}"
+
+
+def in_words(diagnosis: Diagnosis, words: Labels) -> Diagnosis:
+    """With the reader's name for each covariate and term."""
+    several = diagnosis.kind == "several"
+    tables = {
+        name: table.assign(level=table["level"].map(words.factor)) if several else table
+        for name, table in vars(diagnosis).items()
+        if name in ("values", "curves", "parametric")
+    }
+    ends = diagnosis.ends.assign(covariate=diagnosis.ends["covariate"].map(words.factor))
+    names = tables["curves"]["level"].unique() if several else [words.factor(diagnosis.covariate)]
+    return replace(diagnosis, covariate=listing(names), ends=ends, **tables)
+
+
 def _data_sentences(diagnosis: Diagnosis) -> Iterator[str]:
     if diagnosis.kind == "several":
         for label, censored in diagnosis.values.groupby("level", sort=False)["censored"]:
             yield f"{label} is past a limit in {censored.mean():.0%} of {len(censored):,} rows."
         return
     counts, total = diagnosis.effective["count"], len(diagnosis.values)
-    side = "below" if diagnosis.kind == "left" else "above"
+    side = {"left": "below", "right": "above"}.get(diagnosis.kind, "beyond")
     yield f"{len(counts):,} of {total:,} values ({len(counts) / total:.0%}) are censored."
     if counts.any():
         thin = int(counts.between(1e-9, THIN, inclusive="left").sum())
@@ -79,7 +98,7 @@ def _data_sentences(diagnosis: Diagnosis) -> Iterator[str]:
 def _end_sentences(diagnosis: Diagnosis) -> Iterator[str]:
     several = diagnosis.kind == "several"
     for end in diagnosis.ends.itertuples():
-        who = f"atients {f'with {end.covariate} ' * several}{end.side} {end.value:.4g}"
+        who = f"atients {f'with {end.covariate} ' * several}{end.side} {_plain(end.value, 4)}"
         if not end.se < VAGUE:
             yield (
                 f"Almost none of the p{who} has the event, as if their values lay far out."
@@ -88,7 +107,9 @@ def _end_sentences(diagnosis: Diagnosis) -> Iterator[str]:
             )
             continue
         ratio, lower, upper = np.exp(end.shift + np.array([0, -1.96, 1.96]) * end.se)
-        place = "" if np.isnan(end.place) else f", as if their value were about {end.place:.3g}"
+        place = (
+            "" if np.isnan(end.place) else f", as if their value were about {_plain(end.place, 3)}"
+        )
         yield (
             f"P{who} have {ratio:.2g} times the hazard of one at that value (95% CI "
             f"{lower:.2g} to {upper:.2g}){place}."
@@ -153,6 +174,8 @@ def _share_axis(ax: Any, is_left: bool) -> None:
 
 def _curve(diagnosis: Diagnosis, ax: Any) -> str:
     is_log, unplaced = _log_axis(ax, diagnosis.values["value"]), diagnosis.unplaced
+    if diagnosis.kind == "interval":  # the band is for the upper end alone
+        unplaced = diagnosis.curves.groupby("level")["beyond"].last().mean()
     for k, (level, curve) in enumerate(diagnosis.curves.groupby("level", sort=False)):
         label = literal(level) or "from the values alone"
         ax.step(curve["value"], curve["beyond"], where="post", label=label, **series(k))

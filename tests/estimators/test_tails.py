@@ -2,6 +2,7 @@
 
 import ast
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -174,6 +175,27 @@ def test_a_prediction_in_the_tail_carries_the_tails_error(options):
     close(fit.predict(rows, se=True), plain.predict(rows, se=True), 0.01)
 
 
+@pytest.mark.parametrize("options", [{"estimator": "auto"}, {"tail": "free"}])
+def test_an_effect_that_only_the_prior_identifies_is_named(options):
+    assert "told apart" not in notes(ccox(RIGHT, DATA, **options))
+    one_visit = DATA.assign(lo=1.0 * (DATA.w > 1), hi=np.where(DATA.w > 1, np.nan, 1))
+    assert "cannot be told apart" in notes(
+        ccox(f"Surv(y, d) ~ {INTERVAL} + x", one_visit, **options)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Likelihood-ratio")
+@pytest.mark.parametrize(
+    "options", [{"estimator": "auto"}, {"tail": "free"}, {"estimator": "joint", "curve": "normal"}]
+)
+def test_the_scale_of_sampling_weights_does_not_matter(options):
+    one, other = (ccox(RIGHT, DATA, weights=(DATA.k + 0.3) * c, **options) for c in (1, 1e-4))
+    close(one.test_tail(), other.test_tail(), 1e-5)
+    close(*(fit.predict(DATA[:9], se=True) for fit in (one, other)), 1e-5)
+    assert one.notes == other.notes
+    assert one._record.facts.get("Unseen end") == other._record.facts.get("Unseen end")
+
+
 def test_both_ends_can_be_free():
     data = one_limit(4, 4000)
     full = ccox("Surv(y, d) ~ w + x", data).params.iloc[0]
@@ -185,6 +207,9 @@ def test_both_ends_can_be_free():
         fit = ccox("Surv(y, d) ~ cens(w, below=-0.8, above=0.8) + x", data, **options)
         assert abs(fit.params.iloc[0] - full) < 2.5 * fit.bse.iloc[0]
         low, high = sorted(fit.model._problem.end_risks(fit.params.to_numpy(), fit._cov.matrix))
+        assert re.fullmatch(
+            r".* observed, .* left-censored and .* right-censored.*", fit._record.facts["Covariate"]
+        )
         assert low.shift < 0 < high.shift and (low.end.value, high.end.value) == (-0.8, 0.8)
 
 
@@ -355,6 +380,7 @@ def test_a_missing_value_can_stay():
             if "estimator" in options
             else fit.converged
         )
+    assert 'With missing="model", use estimator="auto"' in notes(ccox(RIGHT, data, missing="model"))
     assert ccox(RIGHT, data, missing="model", estimator="auto").bse["x"] < dropped.bse["x"]
     assert ccox(RIGHT, data, missing="model", estimator="naive").dropped.index.equals(
         data.index[:40]

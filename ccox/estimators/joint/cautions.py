@@ -68,9 +68,10 @@ def notes(
         )
     if isinstance(distribution, Parametric):
         if error > _NOTABLE:
+            move = f"{error:.2f} standard errors" if error < 10 else "a long way"
             found.append(
-                f"Integrating with twice the points moves a coefficient by {error:.2f} standard "
-                f"errors. Raise max_support, to {4 * distribution.rule.points}, say."
+                f"Integrating with twice the points moves a coefficient by {move}. "
+                f"Raise max_support, to {4 * distribution.rule.points}, say."
             )
         return found
     if distribution.cells < distribution.points and not options.auto:

@@ -61,6 +61,7 @@ class MixtureForecast:
                 earlier * covariance(start, start) - 2 * risk * covariance(now, start)
             )
             gradient += earlier * self.shift[start].T
+        variance *= self.likelihood.unit
         variance += np.einsum("dr,dr->r", self.cov @ gradient, gradient)
         return hazard, variance.clip(0)
 

@@ -184,7 +184,7 @@ class Information:
     def covariance(self, cov: Array) -> Array:
         """(D, D) the nuisance parameters vary about their profile, along which `cov` moves."""
         result, rest = self.contrast @ cov @ self.contrast.T, np.ix_(self.nuisance, self.nuisance)
-        result[rest] += invert(self.reduced[rest])
+        result[rest] += invert(self.reduced[rest]) * self.posterior.likelihood.unit
         return result
 
     def step(self, hold: bool) -> tuple[Array, Array, float] | None:

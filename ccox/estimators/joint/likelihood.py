@@ -36,13 +36,15 @@ class JointLikelihood:
     """L_i = Σ_j p_ij [dΛ(y_i) exp(η_ij)]^δ_i exp(−H_i exp(η_ij)), over the points j open to row i.
 
     H_i is the baseline's cumulative hazard over the row's follow-up. Rows are in the order of
-    `sets`, and `precision` (P,) is the ridge on each coefficient: zero on the formula's.
+    `sets`, and `precision` (P,) is the ridge on each coefficient: zero on the formula's. `unit` is
+    the case weight of one patient, which scales the nuisance parameters' variances.
     """
 
     sets: RiskSets
     rows: Rows
     distribution: Distribution
     precision: Array
+    unit: float
 
     @cached_property
     def case(self) -> Array:

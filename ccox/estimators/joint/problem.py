@@ -15,11 +15,11 @@ from ccox.core.threads import blas_threads
 from ccox.covariate.cells import Cells
 from ccox.covariate.distribution import Nodes, normalise
 from ccox.covariate.parametric import Parametric
-from ccox.covariate.shift import Shift
+from ccox.covariate.shift import Shift, unit_weight
 from ccox.covariate.table import CURVES
 from ccox.covariate.tails import tail_of
 from ccox.errors import CcoxError
-from ccox.estimators.base import EndRisk, Forecast, Problem, added_variance
+from ccox.estimators.base import EndRisk, Forecast, Problem, added_variance, confounded
 from ccox.estimators.curves import covariate_curve, parametric
 from ccox.estimators.joint import cautions
 from ccox.estimators.joint.climb import Iterate, climb
@@ -77,7 +77,8 @@ class Joint(Problem):
         self._p = len(design.columns.names)
         precision = np.append(np.zeros(self._p), self._shift.precision)
         rows = self._encode(ordered.predictors, blocks)
-        self.likelihood = JointLikelihood(self.sets, rows, distribution, precision)
+        unit = unit_weight(design.weights) if tail.parametric_fate else 1.0  # else as in R
+        self.likelihood = JointLikelihood(self.sets, rows, distribution, precision, unit)
         self._tolerance = _TOLERANCE if len(design) < _LARGE else _LOOSE
         self._maximum: Information | None = None
         self._profiled: Information | None = None
@@ -285,9 +286,18 @@ class Joint(Problem):
         found = Information(Derivatives(finer), self._p).step(hold=False)
         if found is None:
             return np.inf
-        errors = np.sqrt(newton.invert(at.efficient).diagonal())
+        errors = np.sqrt(newton.invert(at.efficient).diagonal() * likelihood.unit)
         return float(np.abs(found[0][: self._p] / errors).max(initial=0))
 
     def notes(self, params: Array) -> list[str]:
         error = self.integration_error(params)
-        return cautions.notes(self.design, self.options, self.distribution, error)
+        found = cautions.notes(self.design, self.options, self.distribution, error)
+        if not len(self._shift):
+            return found
+        at, unit, size = (
+            self.information(params),
+            self.likelihood.unit,
+            len(self.likelihood.precision),
+        )
+        cov = at.covariance(newton.invert(at.efficient) * unit)[:size, :size] / unit
+        return confounded(self.design.columns.names, cov, self._shift.precision) + found
