@@ -110,18 +110,13 @@ def curves(settings):
         "Plateau": "weibull",
         "One limit": "normal",
         "Skewed": "normal",
-        "Visits": "weibull",
     }
     for name, curve in settings.chosen(families):
         scenario, options = UNSEEN[name](N), {"estimator": "joint", "curve": curve, "given": "x"}
         bias, se, coverage, rejects, failed = measures(
             options, lambda fit: fit.test_tail()["pvalue"] < 0.05, scenario, settings
         )
-        ratio = "none"
-        if name != "Visits":
-            ratio = (
-                f"{se / measures({'estimator': 'complete-case'}, bool, scenario, settings)[1]:.2f}"
-            )
+        ratio = f"{se / measures({'estimator': 'complete-case'}, bool, scenario, settings)[1]:.2f}"
         yield [
             name,
             curve,

@@ -14,7 +14,7 @@ from ccox.core.options import Options
 from ccox.covariate.curve import Curve
 from ccox.covariate.distribution import End
 from ccox.errors import CcoxError, listing
-from ccox.likelihood.newton import Solution
+from ccox.likelihood.newton import Solution, invert
 from ccox.likelihood.partial import Evaluation
 from ccox.likelihood.risksets import RiskSets
 
@@ -37,14 +37,14 @@ def added_variance(cov: Array, gradient: Array, more: Array) -> Array:
     return np.einsum("am,am->m", more, 2 * cov[p:, :p] @ gradient + cov[p:, p:] @ more)
 
 
-def confounded(names: Sequence[str], cov: Array, precision: Array) -> list[str]:
-    """A note on coefficients whose variance comes mostly from a free tail's prior `precision`."""
+def confounded(names: Sequence[str], cov: Array) -> list[str]:
+    """A note on coefficients whose variance is nearly all owed to a free tail's, last in `cov`."""
     p = len(names)
-    shares = cov[:p, p:] ** 2 @ precision / cov.diagonal()[:p]
-    if not (shares > 0.5).any():
+    shares = (cov[:p, p:] @ invert(cov[p:, p:]) * cov[:p, p:]).sum(axis=1) / cov.diagonal()[:p]
+    if not (shares > 0.97).any():
         return []
     return [
-        f"The effect of {listing(compress(names, shares > 0.5))} cannot be told apart from the "
+        f"The effect of {listing(compress(names, shares > 0.97))} cannot be told apart from the "
         "unseen end's own risk, so its estimate and test mean little. Remove the term, or assume "
         'more: estimator="joint" with a parametric curve has no such freedom.'
     ]

@@ -80,7 +80,7 @@ class Profiled(Problem):
     def notes(self, params: Array) -> list[str]:
         whole, names = self._whole(params), self.design.columns.names
         cov = newton.invert(self.inner.evaluate(whole).information)
-        return confounded(names, cov, self._shift.precision) + self.inner.notes(whole)
+        return confounded(names, cov) + self.inner.notes(whole)
 
     def forecast_doubt(self, params: Array, new: Predictors) -> str:
         return self.inner.forecast_doubt(self._whole(params), new)

@@ -28,7 +28,7 @@ def diagnosis_reading(diagnosis: Diagnosis) -> Report:
     shift = ((by_term["coef"].max() - by_term["coef"].min()) / by_term["se"].min()).max()
     findings = list(_end_sentences(diagnosis))
     if good.index.get_level_values("tail").nunique() > 1:
-        verdict = 'so the choice matters; "auto" assumes least' if shift > 1 else "which is little"
+        verdict = 'so it matters; "auto" assumes least' if shift > 1 else "which is little"
         findings.append(
             f"The estimates below differ by up to {shift:.1f} standard errors, {verdict}."
         )

@@ -299,5 +299,5 @@ class Joint(Problem):
             self.likelihood.unit,
             len(self.likelihood.precision),
         )
-        cov = at.covariance(newton.invert(at.efficient) * unit)[:size, :size] / unit
-        return confounded(self.design.columns.names, cov, self._shift.precision) + found
+        cov = at.covariance(newton.invert(at.efficient) * unit)[:size, :size]
+        return confounded(self.design.columns.names, cov) + found
