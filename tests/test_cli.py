@@ -1,4 +1,3 @@
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -27,15 +26,14 @@ def test_reports_and_plots_from_a_file(colon, tmp_path, monkeypatch):
     colon = colon[:300]
     colon.to_csv("trial.csv", sep=";", decimal=",", index=False)
     flags = ["--prentice", "trt", "--landmark", "1", "--reps", "10", "--seed", "1"]
-    assert main([COLON, "trial.csv", *flags, "--output", "r.html", "--plot", "r.png"]) == 0
-    expected = prentice(COLON, colon, "trt", landmark=1, reps=10, seed=1).summary().as_html()
-    page, cells = Path("r.html").read_text("utf-8"), re.findall("<td.*?</td>", expected)
-    assert len(cells) > 20 and all(cell in page for cell in cells)
+    assert main([COLON, "trial.csv", *flags, "--output", "r.md", "--plot", "r.png"]) == 0
+    expected = prentice(COLON, colon, "trt", landmark=1, reps=10, seed=1).summary()
+    assert Path("r.md").read_text("utf-8") == expected.as_markdown()
     assert Path("r.png").read_bytes().startswith(b"\x89PNG")
     assert main([COLON, "trial.csv", "--compare", "--format", "latex", "--output", "r.txt"]) == 0
     assert Path("r.txt").read_text("utf-8") == compare(COLON, colon).summary().as_latex()
     assert sorted(path.name for path in tmp_path.iterdir()) == [
-        "r.html",
+        "r.md",
         "r.png",
         "r.txt",
         "trial.csv",
@@ -47,7 +45,6 @@ def test_reports_and_plots_from_a_file(colon, tmp_path, monkeypatch):
     [
         ([COLON], "required: DATA"),
         (["--labels", "a=b", COLON, "colon"], "--labels takes every word after it"),
-        ([COLON, "colon", "--reps", "50"], "or remove --reps"),
         ([COLON, "absent.csv"], "no file"),
         ([f"{COLON} + agee", "trial.csv", "--output", "old.txt"], "Did you mean `age`"),
         ([COLON, "colon", "--estimater", "joint"], "Did you mean `--estimator`"),
@@ -69,7 +66,7 @@ def test_reports_and_plots_from_a_file(colon, tmp_path, monkeypatch):
         ([COLON, "colon", "--labels", "trt"], "cannot read 'trt'"),
         ([COLON, "colon", "--style", "jurnal"], "Did you mean `journal`"),
         ([COLON, "colon", "--alpha", "5"], "between 0 and 1"),
-        ([COLON, "colon", "--reps", "9"], 'Add --cov-type "bootstrap"'),
+        ([COLON, "colon", "--reps", "9"], 'Add --cov-type "bootstrap", or remove --reps'),
         ([COLON, "colon", "--output", "r.pdf"], "cannot write r.pdf"),
         ([COLON, "colon", "--plot", "a.doc"], "suffix"),
         ([COLON, "colon", "--output", "absent/r.txt"], "folder that exists"),
@@ -84,7 +81,7 @@ def test_bad_input_gives_one_message_and_touches_nothing(
     colon, tmp_path, monkeypatch, capsys, arguments, message
 ):
     monkeypatch.chdir(tmp_path)
-    colon.to_csv("trial.csv")
+    colon[:20].to_csv("trial.csv")
     Path("old.txt").write_text("kept")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert main(arguments) == 2

@@ -104,8 +104,9 @@ def test_every_flag_has_an_analysis_that_takes_it():
 )
 @pytest.mark.usefixtures("sketches")
 def test_the_command_prints_what_the_library_does(run, colon, formula, flags, call):
-    assert run(formula, f"colon {flags} --plot p.svg") == text(call(formula, colon))
-    assert "<svg" in Path("p.svg").read_text("utf-8")
+    is_drawn = not flags.startswith(("--estimator", "--tt"))  # one forest plot is enough
+    assert run(formula, f"colon {flags}" + " --plot p.svg" * is_drawn) == text(call(formula, colon))
+    assert not is_drawn or "<svg" in Path("p.svg").read_text("utf-8")
 
 
 def test_checks_follow_the_summary(run, colon):
@@ -239,7 +240,9 @@ def test_the_advice_on_dates_and_rows_works_from_standard_input(run, monkeypatch
 @pytest.mark.usefixtures("sketches")
 def test_a_document_carries_the_reader_s_warnings(run, colon):
     Path("trial.csv").write_text(colon[:50].to_csv(index=False) + "Source: the office\n")
-    assert "read as a footnote" in run(PLAIN, "trial.csv --format html")
+    assert "read as a footnote" in (page := run(PLAIN, "trial.csv --format html"))
+    cells = re.findall("<td.*?</td>", ccox.ccox(PLAIN, colon[:50]).summary().as_html())
+    assert len(cells) > 20 and all(cell in page for cell in cells) and "<img" in page
 
 
 @pytest.mark.parametrize(

@@ -107,12 +107,13 @@ def covariate_sentences(formula: Formula, options: Options, labels: Labels) -> l
 
 
 def censoring_sentence(formula: Formula, facts: Mapping[str, str], labels: Labels) -> list[str]:
-    """How many values of each censored covariate were observed, from the summary's header."""
+    """How many values of each covariate were censored, if any, from the summary's header."""
     lines = (facts.get("Covariate") or facts.get("Covariates", "")).splitlines()
     counts = (line.rpartition(": ")[2].removesuffix(" among rows used") for line in lines)
     return [
         f"Values of {labels.factor(call.label)}: {text}."
         for call, text in zip(formula.right.covariates, counts, strict=False)
+        if not re.search(r" and 0 \S*censored$", text)
     ]
 
 

@@ -110,6 +110,7 @@ def _journal(fits: Fits, alpha: float, words: Labels) -> Table:
         counts = (journal.count_cells(outline["total"])[k] for outline in outlines)
         rows.append([name, *(cell for number in counts for cell in (number, Quantity()))])
     header = [x for label in fits for x in (f"{label}\n{journal.ratio_header(alpha)}", "p")]
-    said = _pooled({label: fit._small_print(words) for label, fit in fits.items()})
-    said += journal.explanations([line for own in lines for line in own], outlines)
+    # What holds for the whole table comes first, or it would seem to belong to the last fit named.
+    said = journal.explanations([line for own in lines for line in own], outlines)
+    said += _pooled({label: fit._small_print(words) for label, fit in fits.items()})
     return Table(rows, ["Variable", *header], "", " ".join(said))

@@ -24,6 +24,7 @@ DATA = trial(4, 150)
             ["outcome was y / 12.", "given site; and x, per 10", f"{DATA['seen'].sum()} observed"],
             ["factor(", "I(", "cens("],
         ),
+        (RIGHT, {"estimator": "complete-case"}, ["were left out"], ["Values of"]),
         (RIGHT, {"tail": "free"}, ["Halabi", "risk of its own"], ["left out"]),
         (
             RIGHT,
