@@ -1,5 +1,6 @@
 """The examples in docstrings, the README and the manual all run."""
 
+import ast
 import doctest
 import inspect
 import re
@@ -13,11 +14,16 @@ from tests.support import ROOT
 
 PUBLIC = {name: getattr(ccox, name) for name in ccox.__all__ if name != "scenarios"}
 PUBLIC |= {name: getattr(ccox.scenarios, name) for name in ccox.scenarios.__all__}
-METHODS = {
-    f"{kind.__name__}.{name}": member
-    for kind in (ccox.CensoredCox, ccox.CensoredCoxResults)
-    for name, member in inspect.getmembers(kind, callable)
-    if not name.startswith("_") and ">>>" in (member.__doc__ or "")
+# Every public name must have an example. Any other docstring that has one is run too.
+EXAMPLES = {name: inspect.getdoc(thing) for name, thing in PUBLIC.items()}
+EXAMPLES |= {
+    f"{path.parent.name}.{path.stem}.{node.name}.{node.lineno}": text
+    for path in sorted((ROOT / "ccox").rglob("*.py"))
+    if ">>>" in (source := path.read_text("utf-8"))
+    for node in ast.walk(ast.parse(source))
+    if isinstance(node, ast.ClassDef | ast.FunctionDef)
+    and ">>>" in (text := ast.get_docstring(node) or "")
+    and text not in EXAMPLES.values()
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -27,11 +33,9 @@ def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", PUBLIC | METHODS)
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_docstring_example(name):
-    test = doctest.DocTestParser().get_doctest(
-        inspect.getdoc((PUBLIC | METHODS)[name]), {}, name, name, 0
-    )
+    test = doctest.DocTestParser().get_doctest(EXAMPLES[name], {}, name, name, 0)
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed
 
