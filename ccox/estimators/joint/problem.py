@@ -294,10 +294,7 @@ class Joint(Problem):
         found = cautions.notes(self.design, self.options, self.distribution, error)
         if not len(self._shift):
             return found
-        at, unit, size = (
-            self.information(params),
-            self.likelihood.unit,
-            len(self.likelihood.precision),
+        cov = newton.invert(
+            self._imputed.evaluate(self.information(params).posterior.point.coef).fisher
         )
-        cov = at.covariance(newton.invert(at.efficient) * unit)[:size, :size]
         return confounded(self.design.columns.names, cov) + found
