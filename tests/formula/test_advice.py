@@ -2,6 +2,7 @@
 
 import re
 import tracemalloc
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -355,3 +356,10 @@ def test_rows_that_only_seem_to_continue():
     large = trial(0, 1500, step=0).assign(entry=0.0, z=1.0)
     large.loc[0, ["entry", "y"]] = large.y[1], large.y[1] + 1
     assert ccox("Surv(entry, y, d) ~ cens(z, seen):x", large, estimator="naive").nobs == 1500
+
+
+@pytest.mark.parametrize("cut", [timedelta(hours=12), pd.Timedelta(hours=12)])
+def test_a_duration_as_the_end_of_a_period(cut):
+    data = DATA.assign(y=pd.to_timedelta(DATA.y, "D"))
+    fit = ccox("Surv(y, d) ~ x:period(cut_at)", data, context={"cut_at": cut})
+    close(fit.params, ccox("Surv(y, d) ~ x:period(0.5)", DATA).params)

@@ -1,6 +1,7 @@
 """The functions that formulas can use, with R's meaning where Python's differs."""
 
 from collections.abc import Callable
+from datetime import timedelta
 from functools import partial, reduce
 from typing import Any
 
@@ -56,9 +57,7 @@ def _coalesce(first: Any, *others: Any) -> Any:
 
 def period(*cuts: Any) -> OverTime:
     times = _combine(*cuts)
-    usable = all(
-        isinstance(x, int | float | np.number | np.timedelta64 | pd.Timedelta) for x in times
-    )
+    usable = all(isinstance(x, int | float | np.number | np.timedelta64 | timedelta) for x in times)
     values = np.array([number(x) for x in times] if usable else [], dtype=float)
     if (
         any(isinstance(cut, pd.Series) for cut in cuts)

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from datetime import timedelta
 from functools import partial, reduce
 from numbers import Number
 from typing import Any
@@ -24,6 +25,7 @@ def number(value: Any) -> Any:
     """Arithmetic is in floats: small integers would wrap round, and True + True would be True."""
     if isinstance(value, AsFactor):
         raise UnusableError(NOT_A_NUMBER)
+    value = pd.Timedelta(value) if isinstance(value, timedelta) else value
     if kind(value) == "m" or isinstance(value, pd.Timedelta):
         return value / np.timedelta64(1, "D")
     if isinstance(value, pd.Series) and isinstance(value.dtype, pd.BooleanDtype):

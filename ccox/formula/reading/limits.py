@@ -66,10 +66,15 @@ def check_expansion(tree: Any) -> None:
 
 def check_levels(label: str, levels: int, rows: int) -> None:
     if levels > MAX_LEVELS or (levels > 50 and 2 * levels > rows):
+        remedy = (
+            "Each stratum would get its own effect. For one effect in all, write x + strata(s)."
+            if label.startswith("strata(")
+            else "If it identifies patients or centres, use cluster() or strata(); if it is a "
+            "measurement, keep it as a number."
+        )
         raise CcoxError(
             f"`{label}` has {levels:,} levels in {rows:,} rows, too many for a factor (the limit "
-            f"is {MAX_LEVELS}, or half the rows). If it identifies patients or centres, use "
-            "cluster() or strata(); if it is a measurement, keep it as a number."
+            f"is {MAX_LEVELS}, or half the rows). {remedy}"
         )
 
 
