@@ -132,6 +132,8 @@ class Clocks:
         rounded = self._rounded_apart(unit).sum() > tied.sum() / 10
         if len(np.unique(self.time[tied])) < 3 or (unit != 1 and rounded):
             return None
+        if self.late(unit).sum() > 10 * tied.sum():  # rounded times meet now and then in any unit
+            return None
         # In whole years, many truly die a step after progressing; but few progress after dying.
         coarse = unit == 1 and not rounded and self.late(unit).sum() < tied.sum() / 2
         return unit if coarse or missed.sum() < tied.sum() else None

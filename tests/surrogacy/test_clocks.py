@@ -129,6 +129,15 @@ def test_rounding_finer_than_a_day_loses_nothing_once_the_user_has_spoken(colon)
     same_fit(report.time_dependent, report_of(colon).time_dependent)
 
 
+def test_a_few_chance_equalities_prove_no_unit():
+    days = in_days(2)
+    data = days.assign(os=(days.os / MONTH).round(2), pfs=(days.pfs / 7).round(2))
+    rows = data.index[data.pfs_event & (days.pfs < days.os)][:3]
+    data.loc[rows, "pfs"] = data.os[rows]
+    with pytest.warns(CcoxWarning, match="withheld.*different units"):
+        assert report_of(data).time_dependent is None
+
+
 def test_pooled_units_are_withheld():
     days = in_days(2)
     with pytest.warns(CcoxWarning, match="different units for different patients"):
