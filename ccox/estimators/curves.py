@@ -81,4 +81,6 @@ def _unobserved(label: str, in_intervals: object) -> CcoxError:
         if in_intervals
         else "In cens(value, observed), 1 or True must mean that the value was seen."
     )
+    if "below=" in label or "above=" in label:
+        remedy = "Every value is at or past a limit. Check the limit, and its unit."
     return CcoxError(f"{label} has no observed values. {remedy}")

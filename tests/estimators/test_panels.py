@@ -122,6 +122,7 @@ def test_complete_cases():
             "needs positive limits",
         ),
         (f"{FORMULA} + cens(w0, 0)", {"estimator": "auto"}, r"cens\(w0, 0\) has no observed"),
+        ("Surv(y, d) ~ cens(z0, below=100)", {"estimator": "auto"}, "Check the limit"),
         ("Surv(y, d) ~ cens(z0, above=0.7)", {"estimator": "half-limit"}, "is right-censored"),
     ],
 )
