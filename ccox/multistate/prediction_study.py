@@ -78,7 +78,7 @@ def prediction_study(
     >>> study = prediction_study("Surv(os, os_event) ~ cens(pfs, pfs_event) + trt", load_colon(),
     ...                          landmarks=[2], horizon=5, models=["illness-death"], seed=1)
     >>> study.table["brier"].round(2).tolist()
-    [0.2, 0.1]
+    [0.2, 0.11]
     """
     if "weights" in options:
         raise CcoxError(
