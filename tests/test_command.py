@@ -119,6 +119,9 @@ def test_checks_use_the_reader_s_words(run):
     flags = "colon --test-ph --style journal --labels 'age>60=Older' rx=Arm"
     checks = run("Surv(os, os_event) ~ rx * I(age > 60)", flags).partition("Proportional")[2]
     assert "Arm × Older" in checks and "All terms" in checks and "age" not in checks
+    flags = "colon --subset 'id < 200' --diagnose --labels pfs=Relapse"
+    diagnosis = run(COLON, flags).partition("Diagnosis of Relapse")[2]
+    assert "\nRelapse\n" in diagnosis and "cens(" not in diagnosis
 
 
 def test_a_trial_s_name_cannot_run_in_a_spreadsheet(run, colon):
@@ -202,6 +205,7 @@ def test_day_first_dates_to_a_word_report(run, days):
     run(formula, "trial.csv --prentice trt --reps 0 --output report.docx")
     words, figures = word_report("report.docx")
     assert ratio in words and "Methods" in words and len(figures)
+    assert "Outcome: days from entry to os_date" in words
 
 
 @pytest.mark.usefixtures("sketches")
@@ -241,7 +245,9 @@ def test_the_advice_on_dates_and_rows_works_from_standard_input(run, monkeypatch
 def test_a_document_carries_the_reader_s_warnings(run, colon):
     Path("trial.csv").write_text(colon[:50].to_csv(index=False) + "Source: the office\n")
     assert "read as a footnote" in (page := run(PLAIN, "trial.csv --format html"))
-    cells = re.findall("<td.*?</td>", ccox.ccox(PLAIN, colon[:50]).summary().as_html())
+    cells = re.findall(
+        "<td.*?</td>", ccox.ccox(PLAIN, colon[:50].astype({"rx": str})).summary().as_html()
+    )
     assert len(cells) > 20 and all(cell in page for cell in cells) and "<img" in page
 
 

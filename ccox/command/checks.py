@@ -1,11 +1,12 @@
 """The tables and figures that --test-ph, --test-tail and --diagnose add to a fit's report."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from ccox.report.diagnosis import diagnosis_plot, diagnosis_reading
-from ccox.report.document import Block, Cell, Figure, Table, fixed, p_value
+from ccox.report.document import Block, Cell, Figure, Prose, Table, fixed, p_value
 from ccox.report.journal import p_cell
 from ccox.report.lines import term_words
 
@@ -52,9 +53,17 @@ def _tail(fit: Any, given: Mapping[str, Any]) -> list[Block]:
 
 
 def _diagnosis(fit: Any, given: Mapping[str, Any]) -> list[Block]:
-    parts = diagnosis_reading(fit.diagnosis)._parts
+    words = fit._labels(given.get("labels"))
+    diagnosis = fit._worded_diagnosis(words)
+    reading = diagnosis_reading(diagnosis)
+    opening, *tables = reading._parts
+    parts = [Prose(reading._title, opening.paragraphs) if isinstance(opening, Prose) else opening]
+    parts += [
+        replace(part, caption=words.coefficient(part.caption)) if isinstance(part, Table) else part
+        for part in tables
+    ]
     figure = Figure(
         "How much the fit depends on the covariate's estimated distribution.",
-        partial(diagnosis_plot, fit.diagnosis, None),
+        partial(diagnosis_plot, diagnosis, None),
     )
-    return parts + [figure] * (not any(isinstance(part, Figure) for part in parts))
+    return [*parts, figure]

@@ -42,9 +42,9 @@ def table_doubts(
     by_endpoint = any(re.fullmatch(r"PARAM(CD|N)?", name.upper()) for name in columns)
     if "paramcd" in folded and not by_endpoint:
         doubts += _pooled(frame.iloc[kept, folded["paramcd"]])
-    is_long = ("paramcd" in folded and not by_endpoint) or not _REDCAP.isdisjoint(folded)
+    is_long = "paramcd" in folded or not _REDCAP.isdisjoint(folded)
     if is_long and not grouped and not doubts:
-        doubts += _repeated(frame, folded, kept)
+        doubts += _repeated(frame, folded, kept, by_endpoint and "paramcd" in folded)
     if lost_first_row(frame):
         doubts.append(
             f"The first patient of {frame.attrs['source']['file']} is no longer in the table. If "
@@ -139,13 +139,20 @@ def _pooled(codes: pd.Series) -> list[str]:
     ]
 
 
-def _repeated(frame: pd.DataFrame, folded: Mapping[str, int], kept: Array) -> list[str]:
+def _repeated(
+    frame: pd.DataFrame, folded: Mapping[str, int], kept: Array, by_endpoint: bool
+) -> list[str]:
     patients = _patients(frame, folded)
     if patients is None:
         return []
     ids = patients.iloc[kept].dropna()
     if ids.is_unique:
         return []
+    if by_endpoint:
+        return [
+            "Patients have a row for each endpoint, and the standard errors take those rows as "
+            f"independent. Add + cluster({ids.name})."
+        ]
     return [
         f"{count(len(ids), 'row')} were fitted as separate patients, but `{ids.name}` has only "
         f"{count(ids.nunique(), 'value')}: some patients are spread over several rows. Choose one "

@@ -147,6 +147,8 @@ def test_endpoints_are_not_pooled_in_silence(colon):
         ccox(formula, long)
     same_fit(ccox(formula, long, subset='PARAMCD == "OS"'), right)
     same_fit(ccox(FORMULA, from_adtte(long)), right)
+    with pytest.warns(CcoxWarning, match=r"as independent. Add \+ cluster\(USUBJID\)"):
+        ccox(f"{formula} + strata(PARAMCD)", long)
     assert ccox(f"{formula} + strata(PARAMCD) + cluster(USUBJID)", long).nobs == 2 * len(colon)
 
 
