@@ -16,7 +16,7 @@ from ccox.core.arrays import Array
 from ccox.core.design import Design
 from ccox.errors import CcoxError, check_choice, check_share, count, listing, warn
 from ccox.formula.build import Dataset, RowOptions
-from ccox.inference.lookahead import look_ahead
+from ccox.inference.lookahead import look_ahead, name_rows
 from ccox.inference.variance import assumes_too_much
 from ccox.interface import arguments
 from ccox.io.tables import as_frame
@@ -74,26 +74,31 @@ def endpoint_correlation(
         raise CcoxError(
             'cov_type="nonrobust" would ignore cluster() or fractional weights. Remove cov_type.'
         )
-    result = _correlate(endpoints, alpha, cov_type == "robust")
+    result = _correlate(endpoints, alpha, cov_type == "robust", name_strays=True)
     for doubt in result._doubts:
         warn(doubt)
     return result
 
 
 def correlate(dataset: Dataset, alpha: float) -> EndpointCorrelation:
-    """The same from a model's checked rows, with its cautions in `notes` and no warning."""
-    return _correlate(Endpoints.of(_CALLER, dataset), alpha, robust=True)
+    """The same from a model's checked rows, with its cautions in `notes` and no warning.
+
+    That model's own note names any rows whose surrogate comes after the outcome.
+    """
+    return _correlate(Endpoints.of(_CALLER, dataset), alpha, robust=True, name_strays=False)
 
 
-def _correlate(endpoints: Endpoints, alpha: float, robust: bool) -> EndpointCorrelation:
+def _correlate(
+    endpoints: Endpoints, alpha: float, robust: bool, name_strays: bool
+) -> EndpointCorrelation:
     rows, left_out = _usable(endpoints)
     outcome = endpoints.outcome.take(rows)
     margins = Margins(endpoints.surrogate.take(rows), outcome)
     fitter = Fitter.prepare(margins, _units(outcome) if robust else None, alpha)
     if not fitter.apart.converged:
         raise CcoxError(
-            "The Weibull margins have no maximum: the events are too few for the formula. "
-            "Remove some covariates, or merge the strata."
+            "The endpoints' Weibull models cannot be fitted: the events are too few for the "
+            "formula. Remove some covariates, or merge the strata."
         )
     fits = {name: fitter.fit(copula) for name, copula in COPULAS.items()}
     table = pd.DataFrame(
@@ -117,6 +122,12 @@ def _correlate(endpoints: Endpoints, alpha: float, robust: bool) -> EndpointCorr
             "The two times seem to be rounded or counted differently, so equal times are "
             f"undercounted: {bound.deaths:,} of the surrogate's events are too close to a death to "
             "tell from one."
+        )
+    if name_strays and bound is not None and len(bound.strays):
+        notes.append(
+            f"In {count(len(bound.strays), 'row')} `{endpoints.names[0]}` is after "
+            f"`{endpoints.names[1]}` ({name_rows(endpoints.dataset.index, bound.strays)}). Those "
+            "times were used as they stand; check them."
         )
     return EndpointCorrelation(
         table,
@@ -201,8 +212,8 @@ def _cautions(
     each = margins.seen.sum(axis=1).min() / strata
     clusters = len(margins.strata) if units is None else int(units.max()) + 1
     cautions = {
-        f"{listing(flat)}: τ is at its boundary of 0. Only Plackett's copula allows a negative "
-        "association.": bool(flat),
+        f"{listing(flat)}: τ is at its boundary of 0, as these copulas cannot go lower. Only "
+        "Plackett's allows a negative association.": bool(flat),
         f"There are only {each:.0f} events for each Weibull curve. Curves that follow so few "
         "patients make τ too high, and its interval too narrow.": each < 20,
         f"With only {clusters} clusters the intervals are too narrow.": (

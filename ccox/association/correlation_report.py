@@ -91,8 +91,8 @@ class EndpointCorrelation(Summarised):
                 f"{span(self.table.loc[self.best], 'tau', 2)} under {COPULAS[self.best].label}'s "
                 "copula, which has the lowest AIC."
             ) + (
-                f" The copulas give from {taus.min():z.2f} to {taus.max():z.2f}, and each interval "
-                "takes its copula as given."
+                f" Across the copulas it ranges from {taus.min():z.2f} to {taus.max():z.2f}, and "
+                "each interval assumes that its own copula is the right one."
             ) * int(taus.count() > 1)
         ties = (
             f"In {count(self.equal_times, 'patient')} ({self.equal_times / self.nobs:.0%}) both "
@@ -134,7 +134,8 @@ class EndpointCorrelation(Summarised):
             "Patients": f"{self.nobs:,}, with {self._events[0]:,} events on {surrogate} and "
             f"{self._events[1]:,} on {outcome}",
             "Dropped": listing(self._left_out) if self._left_out else "",
-            "Margins": "Weibull" + f", in each of {self._strata:,} strata" * (self._strata > 1),
+            "Each endpoint": "Weibull proportional hazards"
+            + f", with a baseline in each of {self._strata:,} strata" * (self._strata > 1),
             "Intervals": "robust" if self._robust else "model-based",
         }
         blocks: list[Block] = [

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ccox.association.arms import read_arms
 from ccox.association.endpoints import Endpoints
 from ccox.association.margins import redundant
 from ccox.core.arrays import Array, sum_by
@@ -16,7 +17,6 @@ from ccox.errors import CcoxError, check_choice, check_count, count, listing, su
 from ccox.estimators.table import prepare
 from ccox.formula.build import RowOptions
 from ccox.formula.evaluating.columns import Table
-from ccox.formula.reading.syntax import term_label
 from ccox.interface import arguments
 from ccox.io.tables import as_frame
 from ccox.likelihood.newton import invert
@@ -66,14 +66,16 @@ def trial_effects(
     min_patients : int, optional
         Also leave out trials with fewer patients than this.
     ties, weights, subset, missing
-        As in `ccox`.
+        As in `ccox`. The standard errors are robust, so they take weights as sampling weights,
+        and not as counts of patients.
 
     Returns
     -------
     pandas.DataFrame
         A row a trial: `trial`, `n`, `surrogate`, `surrogate_se`, `outcome`, `outcome_se` and
-        `correlation`. Effects are log hazard ratios. ``attrs["left_out"]`` maps each trial left
-        out to the reason, and ``attrs["notes"]`` lists other cautions.
+        `correlation`. Effects are log hazard ratios. ``attrs["contrast"]`` names the arms that
+        they compare, ``attrs["left_out"]`` maps each trial left out to the reason, and
+        ``attrs["notes"]`` lists other cautions.
 
     Examples
     --------
@@ -115,16 +117,9 @@ def estimate_effects(
     refuse_missing: bool = False,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of effects, and what to warn of."""
-    designs, contrast = _treatment_first(endpoints, treatment)
-    if treatment in frame.columns:
-        cells, treated = (
-            frame[treatment].iloc[designs[0].positions],
-            designs[0].predictors.matrix[0],
-        )
-        new, control = (listing(cells[treated == arm].unique(), 3) for arm in (1, 0))
-        contrast = f"{treatment}: {new} vs {control}"
+    designs, contrast, doubts = read_arms(endpoints, frame, treatment)
     codes, labels = _trials(frame, trial)
-    used, doubts = codes[designs[0].positions], []
+    used = codes[designs[0].positions]
     if (used < 0).any():
         rows = listing(f"row {label!r}" for label in frame.index[designs[0].positions[used < 0]])
         if refuse_missing:
@@ -201,43 +196,6 @@ def _trials(frame: pd.DataFrame, trial: str) -> tuple[Array, list[Any]]:
     return codes, labels.tolist()
 
 
-def _treatment_first(endpoints: Endpoints, treatment: str) -> tuple[list[Design], str]:
-    """Both designs with a 0/1 column for the treatment in front, and that column's name."""
-    encoder, outcome = endpoints.dataset.encoder, endpoints.outcome
-    sources = {
-        term_label(term): {name for factor in term for name in encoder.memory.columns_of(factor)}
-        for term in encoder.formula.right.terms
-        if not any(factor.censored for factor in term)
-    }
-    named = [label for label, used in sources.items() if label == treatment or used == {treatment}]
-    if not named:
-        hint = suggest(treatment, sources) if sources else ""
-        raise CcoxError(
-            f"The treatment `{treatment}` is not a term of the formula. Add it. {hint}".strip()
-        )
-    term = named[0]
-    if others := [
-        label for label, used in sources.items() if label != term and used & sources[term]
-    ]:
-        raise CcoxError(
-            f"The treatment also enters `{others[0]}`, so a trial has no one effect. Remove that "
-            "term."
-        )
-    own = outcome.columns.by_term()[term]
-    arms = np.unique(outcome.predictors.matrix[own[0]])
-    if len(own) > 1 or len(arms) != 2:
-        raise CcoxError(
-            f"`{term}` must have two arms, a control and a treatment, and has "
-            f"{len(own) + 1 if len(own) > 1 else len(arms)}. Choose two with `subset`, or pool the "
-            "others into a column of 0 and 1."
-        )
-    order = own + [k for k in range(len(outcome.columns.names)) if k not in own]
-    designs = [design.select(order) for design in (endpoints.surrogate, outcome)]
-    for design in designs:  # select() made copies
-        design.predictors.matrix[0] = design.predictors.matrix[0] == arms[1]
-    return designs, designs[0].columns.names[0]
-
-
 def _effect(design: Design, options: Options, endpoint: str) -> _Effect:
     """One trial's effect on one endpoint. The error's message is the reason for having none."""
     treated = design.predictors.matrix[0] == 1
@@ -269,11 +227,13 @@ def _effect(design: Design, options: Options, endpoint: str) -> _Effect:
     caution = ""
     if design.event.sum() < _FEW_EVENTS:
         caution = (
-            f"With fewer than {_FEW_EVENTS} events, standard errors are too small (min_patients "
-            "leaves small trials out)"
+            f"Standard errors are too small with fewer than {_FEW_EVENTS} events. Consider raising "
+            "min_patients to leave out these trials"
         )
     elif solution.trouble:
-        caution = "A covariate has an infinite coefficient, though the treatment does not"
+        caution = (
+            "In these trials a covariate has an infinite coefficient, but the treatment has not"
+        )
     return _Effect(float(solution.params[0]), influence, caution)
 
 

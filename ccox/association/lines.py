@@ -39,9 +39,16 @@ class Line:
         raise NotImplementedError
 
     @cached_property
-    def threshold(self) -> float:
-        """The effect on the surrogate beyond which a benefit is predicted; NaN if none."""
+    def benefit_below(self) -> float:
+        """The effect on the surrogate below which a benefit is always predicted.
+
+        NaN if there is none, and infinite if a benefit is predicted whatever that effect is.
+        """
         raise NotImplementedError
+
+    @property
+    def threshold(self) -> float:
+        return self.benefit_below if math.isfinite(self.benefit_below) else math.nan
 
     @property
     def r2(self) -> Interval:
@@ -68,7 +75,7 @@ def _last_benefit(margin: Callable[[float], float], low: float, high: float) -> 
     for k, x in enumerate(grid):
         if margin(x) <= 0:
             return optimize.brentq(margin, grid[k - 1], x, xtol=1e-10) if k else math.nan
-    return math.nan
+    return math.inf
 
 
 class LeastSquares(Line):
@@ -111,7 +118,7 @@ class LeastSquares(Line):
         return line.predict(self.effects.x[trial], 0, self.weights[trial])
 
     @cached_property
-    def threshold(self) -> float:
+    def benefit_below(self) -> float:
         return _last_benefit(lambda x: -self.predict(x, 0)[2], -_FARTHEST, _FARTHEST)
 
 
@@ -141,7 +148,7 @@ class Adjusted(Line):
         return middle, lower, upper
 
     @cached_property
-    def threshold(self) -> float:
+    def benefit_below(self) -> float:
         """The model draws a new trial from among these, so look only as far again as they span."""
         if self.fit.boundary == "point":
             return math.nan
@@ -184,5 +191,5 @@ class Envelope(Line):
         return self._spanning(lambda line: line.held_out(trial))
 
     @cached_property
-    def threshold(self) -> float:
-        return float(np.min([line.threshold for line in self.lines.values()]))
+    def benefit_below(self) -> float:
+        return float(np.min([line.benefit_below for line in self.lines.values()]))

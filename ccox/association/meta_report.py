@@ -40,7 +40,7 @@ class MetaSurrogacy(Summarised):
 
     @property
     def boundary(self) -> bool:
-        """Whether REML ended at a boundary, where the adjusted R² has only an interval."""
+        """True if sampling error explains all the scatter: the adjusted R² has only an interval."""
         return bool(wording.boundary(self._lines))
 
     @property

@@ -32,7 +32,7 @@ def _lines(lines: Mapping[str, Line], first: str, brief: bool, footnote: str = "
         for name, line in lines.items()
     ]
     if any(math.isnan(line.r[0]) for line in lines.values()):
-        footnote += " An R² of none is not estimable: the trials' errors explain all the scatter."
+        footnote += " An R² shown as none has no estimate, as sampling error explains the scatter."
     kept = [0, 1, 4, 5] if brief else range(6)
     return Table([[row[k] for k in kept] for row in rows], [header[k] for k in kept], "", footnote)
 
@@ -40,14 +40,16 @@ def _lines(lines: Mapping[str, Line], first: str, brief: bool, footnote: str = "
 def line_tables(lines: Mapping[str, Line], brief: bool) -> list[Table]:
     """The three lines, and the adjusted one at each correlation that was assumed."""
     footnote = (
-        "Lines join log hazard ratios. STE is the surrogate threshold effect, a hazard ratio."
+        "Each line predicts the log hazard ratio on the outcome from that on the surrogate. Only "
+        "the adjusted one allows for the trials' sampling errors. STE, the surrogate threshold "
+        "effect, is the hazard ratio on the surrogate below which a benefit is predicted."
     )
     tables = [_lines({name.capitalize(): x for name, x in lines.items()}, "Line", brief, footnote)]
     adjusted = lines.get("adjusted")
     if isinstance(adjusted, Envelope) and len(adjusted.lines) > 1:
         each = {f"{value:g}": line for value, line in adjusted.lines.items()}
-        footnote = "The adjusted line, at each correlation assumed within trials."
-        tables.append(_lines(each, "Assumed", brief, footnote))
+        footnote = "The adjusted line, at each correlation assumed between a trial's two estimates."
+        tables.append(_lines(each, "Correlation", brief, footnote))
     return tables
 
 
@@ -63,12 +65,13 @@ def validation(held_out: Mapping[str, pd.DataFrame], effects: Effects, alpha: fl
         if table["covered"].count()
     ]
     others = (effects.y.sum() - effects.y) / (len(effects) - 1)
-    rows.append(["Mean of the others", "", fixed(np.abs(others - effects.y).mean(), 3)])
+    rows.append(["No surrogate", "", fixed(np.abs(others - effects.y).mean(), 3)])
     return Table(
         rows,
-        ["Leaving one trial out", f"In the {percent(1 - alpha)} interval", "Mean error, log HR"],
-        footnote="These predict each trial's estimate. Its two errors are correlated, so that is "
-        "easier than predicting its true effect.",
+        ["Leaving one trial out", f"In the {percent(1 - alpha)} interval", "Mean absolute error"],
+        footnote="Each trial's estimated log hazard ratio on the outcome is predicted from the "
+        "other trials; with no surrogate, by their mean. A trial's two errors are correlated, so "
+        "its estimate is easier to predict than its true effect.",
     )
 
 
@@ -82,5 +85,6 @@ def new_trial(lines: Mapping[str, Line], x: float, error: float, names: list[str
         rows,
         ["A new trial", ratio_header(lines["ordinary"].alpha).replace("CI", "prediction interval")],
         footnote=f"The effect on {names[1]} that is predicted from a hazard ratio of "
-        f"{math.exp(x):.3g} on {names[0]}, {known}.",
+        f"{math.exp(x):.3g} on {names[0]}, {known}. The adjusted line predicts the true effect, "
+        "and the others the estimate that such a trial would report.",
     )

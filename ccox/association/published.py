@@ -83,6 +83,11 @@ class Columns:
             forms.append(self._from_logs(*logs))
         if all(name in self for name in ratios):
             forms.append(self._from_ratios(endpoint, *ratios))
+        elif forms and f"{endpoint}_level" in self:
+            raise CcoxError(
+                f"`{endpoint}_level` is the level of `{ratios[1]}` and `{ratios[2]}`, and would "
+                f"have no effect on `{logs[1]}`. Remove that column."
+            )
         if not forms:
             raise CcoxError(
                 f"The table needs the columns {listing(f'`{name}`' for name in ratios)}, for "
@@ -177,11 +182,20 @@ def read_new(hr: Any, lower: Any, upper: Any, se: Any) -> tuple[pd.Index, Array,
         raise CcoxError("Give both limits of the hazard ratio, or the `se` of its log, or neither.")
     given = {"surrogate_hr": hr, "surrogate_lower": lower, "surrogate_upper": upper, "se": se}
     given = {name: value for name, value in given.items() if value is not None}
+    if len(given) == 1 and isinstance(hr, tuple) and len(hr) == 3:
+        raise CcoxError(
+            f"{hr} may be one trial's hazard ratio with its limits, or three trials. Write "
+            f"predict{hr} for the first, or predict({list(hr)}) for the second."
+        )
+    indexes = [value.index for value in given.values() if isinstance(value, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise CcoxError(
+            "The hazard ratios and their limits or `se` are Series with different indexes. Take "
+            "them from one table, or pass each one's .to_numpy() to match by position."
+        )
     try:
         arrays = np.broadcast_arrays(*map(np.atleast_1d, given.values()))
-        frame = pd.DataFrame(
-            dict(zip(given, arrays, strict=True)), hr.index if isinstance(hr, pd.Series) else None
-        )
+        frame = pd.DataFrame(dict(zip(given, arrays, strict=True)), next(iter(indexes), None))
     except ValueError:
         frame = pd.DataFrame()
     if hr is None or frame.empty:

@@ -19,12 +19,12 @@ LIMITS = (
     "judgement, which also rests on biology and on the decision at stake."
 )
 _BOUNDARIES = {
-    "point": "REML is at a boundary: the effects differ between trials by no more than their "
-    "errors explain, so these trials cannot show how true effects go together. The adjusted "
-    "line, its R² and its threshold have no estimate.",
-    "line": "REML is at a boundary, with no scatter left about the line once the trials' errors "
-    "are allowed for. That is common when trials are few or small, and does not show that R² is "
-    "1. The adjusted R² has no estimate; use its interval.",
+    "point": "The adjusted line, its R² and its threshold have no estimate (REML is at a "
+    "boundary). The effects differ between trials by no more than their sampling errors explain, "
+    "so these trials cannot show how true effects go together.",
+    "line": "The adjusted R² has no estimate (REML is at a boundary); use its interval. The "
+    "trials lie no further from the line than their sampling errors explain. That is common when "
+    "trials are few or small, and does not show that R² is 1.",
 }
 
 
@@ -74,22 +74,24 @@ def association(lines: Mapping[str, Line]) -> str:
     if adjusted is None:
         return f"With only {k} trials, the association between effects cannot be judged."
     estimate, lower, upper = adjusted.r2
-    limits = f"{percent(1 - adjusted.alpha)} interval"
-    limits += (
-        f" is {lower:.2f} to {upper:.2f}" if boundary(lines) else f" {lower:.2f} to {upper:.2f}"
+    limits = f"{percent(1 - adjusted.alpha)} interval {lower:.2f} to {upper:.2f}"
+    found = "has no point estimate" if boundary(lines) else f"is {share(estimate)}"
+    text = (
+        "R² is the share of the variation in the trials' effects on the outcome that their effects "
+        f"on the surrogate explain. Allowing for the sampling errors of the {k} trials, it {found} "
+        f"({limits})."
     )
-    if boundary(lines):
-        text = f"Allowing for the errors of the {k} trials, R² has no estimate, and its {limits}."
-    else:
-        text = f"Allowing for the errors of the {k} trials, R² is {share(estimate)} ({limits})."
     if lower < 0.25 and upper > 0.7:
         text += " These trials cannot tell a weak association from a strong one."
     elif upper - lower > 0.4:
         text += " That interval is wide, so the strength of the association is not settled."
-    if adjusted.r[0] < 0 or adjusted.r[2] < 0:
+    if adjusted.r[2] < 0:
         text += (
-            " The association is negative: a benefit on one endpoint goes with harm on the other."
+            " The association is negative: a better effect on one endpoint goes with a worse one "
+            "on the other."
         )
+    elif adjusted.slope < 0:
+        text += " The line slopes downwards, though the interval for R includes 0."
     if k < 10:
         text += " With fewer than ten trials, any one of them can change the picture."
     within = np.median(adjusted.effects.correlation)
@@ -97,27 +99,39 @@ def association(lines: Mapping[str, Line]) -> str:
     if isinstance(adjusted, Envelope) or within < 0.3:
         return f"{text}, and their errors can move it either way."
     return (
-        f"{text}. Their errors are themselves correlated, typically by {within:.2f}, which would "
-        f"give an R² of about {within**2:.2f} even if every trial had the same true effects."
+        f"{text}. A trial's two estimates come from the same patients, and their errors are "
+        f"typically correlated by {within:.2f}. That would give an R² of about {within**2:.2f} "
+        "even if every trial had the same true effects."
     )
 
 
 def threshold(lines: Mapping[str, Line], surrogate: str, outcome: str) -> str:
     name = "adjusted" if "adjusted" in lines else "ordinary"
     line = lines[name]
+    if line.benefit_below == math.inf:
+        return (
+            f"The {name} line gives no surrogate threshold effect, because it predicts a benefit "
+            f"on {outcome} at every hazard ratio on {surrogate} in or near the range of these "
+            "trials."
+        )
     if math.isnan(line.threshold):
         return (
             f"The {name} line gives no surrogate threshold effect: these trials show no hazard "
-            f"ratio on {surrogate} beyond which a benefit on {outcome} can be predicted."
+            f"ratio on {surrogate} below which a benefit on {outcome} is always predicted."
         )
     text = (
         f"By the {name} line, the surrogate threshold effect is {math.exp(line.threshold):.2f}: a "
         f"hazard ratio on {surrogate} below that predicts a benefit on {outcome}."
     )
     if name == "adjusted":
-        text += " That is for a true effect, and does not allow for a new trial's error."
+        text += (
+            " That is for a true effect; a new trial's estimate has an error of its own, which "
+            "predict() allows for."
+        )
     if line.threshold < line.effects.x.min():
         text += " No trial here had so strong an effect, so it is an extrapolation."
+    elif line.threshold > line.effects.x.max():
+        text += " No trial here had so weak an effect, so it is an extrapolation."
     return text
 
 
@@ -125,13 +139,13 @@ def assumption(line: Line | None) -> str:
     """How an unknown correlation within trials was treated."""
     if not isinstance(line, Envelope):
         return ""
+    subject = "Where not given, the correlation between a trial's two estimates"
     if len(line.lines) == 1:
-        return f"Where not given, the correlation within trials was taken as {line.middle:g}."
+        return f"{subject} was taken as {line.middle:g}."
     return (
-        "Where not given, the correlation within trials was varied from "
-        f"{min(line.lines):g} to {max(line.lines):g}. Adjusted estimates are those at "
-        f"{line.middle:g}; their intervals span the whole range, and the threshold is the hardest "
-        "to meet in it."
+        f"{subject} was varied from {min(line.lines):g} to {max(line.lines):g}. Adjusted estimates "
+        f"are those at {line.middle:g}. Each interval spans the results at all the values tried, "
+        "and the threshold is the lowest of theirs."
     )
 
 

@@ -8,23 +8,29 @@ import pandas as pd
 from scipy import optimize
 
 
+def power(x, exponent):
+    """Several times quicker than ** in extended precision."""
+    return np.exp(exponent * np.log(x))
+
+
 def parts(family, u, v, theta):
     """C, ∂C/∂u, ∂C/∂v and the density."""
     if family == "clayton":
-        s = u**-theta + v**-theta - 1
-        c = s ** (-1 / theta)
-        du, dv = c * u ** (-theta - 1) / s, c * v ** (-theta - 1) / s
+        a, b = power(u, -theta), power(v, -theta)
+        s = a + b - 1
+        c = power(s, -1 / theta)
+        du, dv = c * a / (u * s), c * b / (v * s)
         return c, du, dv, (1 + theta) * du * dv / c
     if family == "hougaard":
         a, b = -np.log(u), -np.log(v)
-        w = (a ** (1 / theta) + b ** (1 / theta)) ** theta
+        w = power(power(a, 1 / theta) + power(b, 1 / theta), theta)
         c = np.exp(-w)
-        du, dv = c * (a / w) ** (1 / theta - 1) / u, c * (b / w) ** (1 / theta - 1) / v
+        du, dv = c * power(a / w, 1 / theta - 1) / u, c * power(b / w, 1 / theta - 1) / v
         return c, du, dv, du * dv / c * (1 + (1 / theta - 1) / w)
     q = 1 + (theta - 1) * (u + v)
     r = np.sqrt(q**2 - 4 * theta * (theta - 1) * u * v)
     du, dv = (1 - (q - 2 * theta * v) / r) / 2, (1 - (q - 2 * theta * u) / r) / 2
-    density = theta * (1 + (theta - 1) * (u + v - 2 * u * v)) / r**3
+    density = theta * (1 + (theta - 1) * (u + v - 2 * u * v)) / (r * r * r)
     return (q - r) / (2 * (theta - 1)), du, dv, density
 
 
@@ -32,23 +38,28 @@ def theta_of(family, x):
     return 1 / (1 + np.exp(x)) if family == "hougaard" else np.exp(x)
 
 
+def arrays(data):
+    return {name: column.to_numpy() for name, column in data.items()}
+
+
 def row_logliks(family, data, params, strata=None):
     """`params`: a log rate and log shape by stratum and margin, trt's two effects, and θ's."""
     params = np.asarray(params, np.longdouble)
-    own = params[:-3].reshape(-1, 2, 2)[np.zeros(len(data), int) if strata is None else strata]
+    own = params[:-3].reshape(-1, 2, 2)[[0] if strata is None else strata]
     survival, density = [], []
     for k, name in enumerate(("pfs", "os")):
-        time, shape = data[name].to_numpy(), np.exp(own[:, k, 1])
-        hazard = np.exp(own[:, k, 0] + params[k - 3] * data["trt"].to_numpy()) * time**shape
+        time, shape = data[name].astype(np.longdouble), np.exp(own[:, k, 1])
+        hazard = np.exp(own[:, k, 0] + params[k - 3] * data["trt"]) * power(time, shape)
         survival.append(np.exp(-hazard))
         density.append(survival[k] * hazard * shape / time)
     c, du, dv, both = parts(family, *survival, theta_of(family, params[-1]))
     cases = [c, du * density[0], dv * density[1], both * density[0] * density[1]]
-    return np.log(np.choose(data["pfs_event"].to_numpy() + 2 * data["os_event"].to_numpy(), cases))
+    return np.log(np.choose(data["pfs_event"] + 2 * data["os_event"], cases))
 
 
 def maximise(family, data, start, strata=None):
     """The parameters and log-likelihood at which BFGS stops, from exponential margins."""
+    data = arrays(data)
 
     def loss(params):
         value = -float(row_logliks(family, data, params, strata).sum())

@@ -1,6 +1,7 @@
 """endpoint_correlation against published figures, a general optimiser and its own invariants."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
@@ -16,8 +17,13 @@ from tests.support import COLON, close, derivatives
 ESTIMATES = ["theta", "tau", "rho", "tau_lower", "tau_upper"]
 
 
-def drawn(family="clayton", tau=0.5, n=150, seed=0):
-    return literal.sample(family, literal.THETAS[family][tau], n, np.random.default_rng(seed))
+@cache
+def _drawn(family, tau, n):
+    return literal.sample(family, literal.THETAS[family][tau], n, np.random.default_rng(0))
+
+
+def drawn(family="clayton", tau=0.5, n=150):
+    return _drawn(family, tau, n).copy()
 
 
 def test_ovarian(ovarian):
@@ -43,6 +49,12 @@ def test_equal_times_in_other_units(colon):
     assert "undercounted" in endpoint_correlation(COLON, months.round({"pfs": 1})).notes[0]
 
 
+def test_a_surrogate_after_the_outcome_is_named(colon):
+    data = colon[:200].copy()
+    data.loc[5, "pfs"] = data.loc[5, "os"] + 1
+    assert "In 1 row `pfs` is after `os` (row 5)" in endpoint_correlation(COLON, data).notes[0]
+
+
 @pytest.mark.parametrize("family", COPULAS)
 @pytest.mark.parametrize(("tau", "start"), [(0.1, 1.0), (0.95, 0.5)])
 def test_a_general_optimiser_finds_the_same_peak(family, tau, start):
@@ -59,8 +71,10 @@ def test_strata_have_their_own_margins_and_both_variances_are_right():
     strata = data["site"].to_numpy()
     params, loglik = literal.maximise("plackett", data, 1.0, strata)
 
+    columns = literal.arrays(data)
+
     def rows(at):
-        return literal.row_logliks("plackett", data, at, strata).astype(float)
+        return literal.row_logliks("plackett", columns, at, strata).astype(float)
 
     inverse = np.linalg.inv(-derivatives(lambda at: rows(at).sum(), params)[1])
     scores = np.array([rows(params + h) - rows(params - h) for h in 1e-5 * np.eye(11)]) / 2e-5
@@ -80,27 +94,33 @@ def test_strata_have_their_own_margins_and_both_variances_are_right():
 def test_rank_correlations_match_adaptive_quadrature(family, phi):
     copula = COPULAS[family]
 
-    def mean(function):
-        def inner(u):
-            v = np.linspace(0, u, 2001, dtype=np.longdouble)[1:]
-            values = function(*literal.parts(family, np.longdouble(u), v, copula.theta(phi)))
-            return integrate.simpson(np.append(0, values).astype(float), dx=u / 2000)
+    def inner(u):
+        def both(v):
+            c, du, dv, _ = literal.parts(family, np.longdouble(u), v, copula.theta(phi))
+            return np.array([c, du * dv], float)
 
-        return 2 * integrate.quad(inner, 0, 1, epsabs=1e-6)[0]
+        return integrate.fixed_quad(both, 0, np.longdouble(u), n=200)[0].astype(float)
 
-    assert copula.rho(phi) == pytest.approx(12 * mean(lambda c, *_: c) - 3, abs=2e-5)
-    assert copula.tau(phi) == pytest.approx(1 - 4 * mean(lambda c, a, b, _: a * b), abs=2e-5)
+    surface, slopes = 2 * integrate.quad_vec(inner, 0, 1, epsabs=1e-6)[0]
+    assert copula.rho(phi) == pytest.approx(12 * surface - 3, abs=2e-5)
+    assert copula.tau(phi) == pytest.approx(1 - 4 * slopes, abs=2e-5)
+
+
+@cache
+def unmoved(tau):
+    data = drawn("hougaard", tau, 80)
+    return data, endpoint_correlation(COLON, data).table[ESTIMATES]
 
 
 @settings(max_examples=5)
 @given(st.integers(-8, 8), st.integers(-8, 8), st.sampled_from([0, 0.5, 0.95]))
 def test_units_and_row_order_do_not_matter(first, second, tau):
-    data = drawn("hougaard", tau, 80)
+    data, expected = unmoved(tau)
     moved = data.assign(
         pfs=data["pfs"] * 10.0**first, os=data["os"] * 10.0**second, trt=5000 + 1e3 * data["trt"]
     )
-    tables = [endpoint_correlation(COLON, each).table[ESTIMATES] for each in (data, moved[::-1])]
-    np.testing.assert_allclose(*tables, rtol=1e-4, atol=3e-5)
+    table = endpoint_correlation(COLON, moved[::-1]).table[ESTIMATES]
+    np.testing.assert_allclose(expected, table, rtol=1e-4, atol=3e-5)
 
 
 def test_negative_association_is_a_boundary_for_two_copulas():
@@ -127,7 +147,7 @@ def test_identical_endpoints_have_no_estimate():
 
 
 def test_a_level_with_no_deaths_leaves_the_association_sound(colon):
-    table = endpoint_correlation(COLON + " + I(os > 8)", colon).table
+    table = endpoint_correlation(COLON + " + spared", colon.assign(spared=colon["os"] > 8)).table
     assert (table["tau_upper"] - table["tau_lower"]).between(0.03, 0.06).all()
 
 

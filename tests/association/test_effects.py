@@ -68,6 +68,17 @@ def test_codings_and_covariates_that_a_trial_lacks(patients):
     assert data.equals(before)
 
 
+def test_a_placebo_taken_as_the_treatment_warns_with_a_remedy_that_works(patients):
+    data = patients.assign(arm=np.where(patients["trt"], "Active", "Placebo"))
+    remedy = "relevel(arm, ref='Placebo')"
+    with pytest.warns(CcoxWarning, match="compare Placebo with Active") as caught:
+        reverse = trial_effects(COLON.replace("trt", "arm"), data, "arm", "trial")
+    assert remedy in str(caught[0].message) and remedy in reverse.attrs["notes"][0]
+    effects = trial_effects(COLON.replace("trt", remedy), data, "arm", "trial")
+    close(effects["outcome"], -reverse["outcome"])
+    assert effects.attrs["contrast"] == "arm: Active vs Placebo"
+
+
 def test_an_infinite_covariate_does_not_lose_the_trial(patients):
     rare = (patients["pfs_event"] == 0) & (patients["trial"] == 1)
     rare |= patients.index == patients.query("trial == 1")["os"].idxmax()
@@ -121,7 +132,7 @@ def test_three_arms_are_refused_with_a_remedy_that_works(colon):
         (COLON, ("trt", "trail"), "Did you mean `trial`"),
         (COLON, ("arm", "trial"), "not a term"),
         (COLON, ("trt", ["trial"]), "name of a column"),
-        (COLON + " * os", ("trt", "trial"), "also enters"),
+        (COLON + " * pfs_event", ("trt", "trial"), "also enters"),
         (COLON, ("trt", "trt"), "No level of `trt` gives an estimate. Only one arm"),
         (COLON + " + cluster(trial)", ("trt", "trial"), "groups of cluster"),
     ],

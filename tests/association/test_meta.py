@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ccox import CcoxError, CcoxWarning, meta_surrogacy
+from ccox.association import wording
 from tests.support import FIXTURES, close
 
 TABLES = json.loads((FIXTURES / "trials.json").read_text("utf-8"))["tables"]
@@ -25,7 +26,7 @@ def effects(name):
 
 def quietly(table, **options):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "REML is at a boundary")
+        warnings.filterwarnings("ignore", ".*REML is at a boundary")
         return meta_surrogacy(table, **options)
 
 
@@ -73,7 +74,7 @@ def test_ovarian_has_no_adjusted_estimate():
     r = TABLES["ovarian"]
     assert max(r["tau2"]) < 1e-12 and np.ptp(r["other_r2"]) > 0.3
     assert np.abs(r["other_gain"]).max() < 1e-6
-    with pytest.warns(CcoxWarning, match="no more than their errors explain"):
+    with pytest.warns(CcoxWarning, match="no more than their sampling errors explain"):
         result = meta_surrogacy(effects("ovarian"))
     table = result.table
     assert table["r2"].round(4).tolist()[:2] == [0.9562, 0.9548]
@@ -152,6 +153,22 @@ def test_threshold_and_a_new_trials_own_error(method):
     assert noisy.upper / noisy.lower > exact.upper / exact.lower
     limits = threshold * np.exp(stats.norm.interval(0.95, 0, 0.2))
     close(result.predict(threshold, *limits, method=method), noisy[1:])
+
+
+def test_a_benefit_at_every_effect_is_not_reported_as_none():
+    table = effects("ten")
+    result = meta_surrogacy(table.assign(outcome=table["outcome"] - 4))
+    assert np.isnan(result.table.loc["adjusted", "ste"]) and result.predict(1.2)["upper"][0] < 1
+    assert "predicts a benefit on the outcome at every hazard ratio" in words(result)
+
+
+def test_a_negative_association_is_claimed_only_when_its_interval_excludes_zero():
+    table = effects("thirty")
+    flipped = meta_surrogacy(
+        table.assign(outcome=-table["outcome"], correlation=-table["correlation"])
+    )
+    assert "association is negative" in wording.association(flipped._lines)
+    assert "association is negative" not in wording.association(meta("negative")._lines)
 
 
 def test_leave_one_out():
@@ -233,7 +250,7 @@ def test_summary_and_plots(tmp_path):
     assert f"threshold effect is {threshold:.2f}: a hazard ratio on PFS" in text
     assert "Adjusted none (" in text and "no figure here makes a surrogate valid" in text
     assert "Intercept" not in words(result.summary(style="journal"))
-    assert "association is negative" in words(meta("negative"))
+    assert "slopes downwards, though the interval for R includes 0" in words(meta("negative"))
     ax = result.plot(labels=labels)
     assert ax.get_xlabel() == "Hazard ratio on PFS"
     close(
@@ -294,6 +311,11 @@ def test_refusals():
         "not its logarithm": lambda: result.predict(-0.3),
         "both limits": lambda: result.predict(0.7, 0.1),
         "one length": lambda: result.predict([0.7, 0.8], se=[1, 2, 3]),
+        r"Write predict\(0.7, 0.5, 0.9\)": lambda: result.predict((0.7, 0.5, 0.9)),
+        "different indexes": lambda: result.predict(
+            np.exp(table["surrogate"]), se=table["surrogate_se"][::-1]
+        ),
+        "no effect on `outcome_se`": lambda: meta_surrogacy(table.assign(outcome_level=0.9)),
         "new_trial must": lambda: result.summary((0.7, 0.1)),
     }
     for message, call in cases.items():
