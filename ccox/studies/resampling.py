@@ -1,5 +1,6 @@
 """The paper's real-data analysis: p-values over many small subsets of one table."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -11,7 +12,7 @@ import pandas as pd
 from ccox.core.arrays import Array
 from ccox.core.options import Resampling
 from ccox.core.parallel import replicate
-from ccox.errors import CcoxError, check_share, count, suggest
+from ccox.errors import CcoxError, check_share, count, suggest, warn
 from ccox.io.tables import as_frame
 from ccox.report.document import Block, Figure, Table, fixed, percent
 from ccox.report.fits import notes_block
@@ -134,6 +135,12 @@ def resampling_study(
         raise CcoxError(
             "resampling_study() draws single rows, so it cannot take Surv(start, stop, event), "
             "cluster() or id."
+        )
+    named = " ".join([formula, *designs[0].columns.names])
+    if not invent and not re.search(rf"(?<!\w){re.escape(str(treatment))}(?!\w)", named):
+        warn(
+            f"`{treatment}` is not in the formula, so shuffling it removes no term's effect. Pass "
+            "the treatment's column that the formula uses."
         )
     complete = reduce(np.intersect1d, [design.positions for design in designs])
     complete = complete[frame[treatment].notna().to_numpy()[complete]]

@@ -106,7 +106,7 @@ class SimulationStudy(Summarised):
             "power": 3,
             "failed": 0,
         }
-        if self.table["mean_se"].isna().all():
+        if not (has_se := self.table["mean_se"].notna().any()):
             del measures["mean_se"]
         for term, part in self.table.groupby(level="term", sort=False):
             extra = int(
@@ -129,7 +129,8 @@ class SimulationStudy(Summarised):
         note = (
             f"Intervals are {percent(1 - self._alpha)}. Monte Carlo standard errors are at most "
             f"{worst.iloc[0]:.2g} for a mean, and {worst.iloc[1:].max():.2g} for coverage and "
-            "power."
+            "power. emp_se is the standard deviation of the estimates"
+            + (", which mean_se, the mean standard error, should match." if has_se else ".")
         )
         notes = [*failure_notes(self.replicates), *_boundary_notes(self.replicates), note]
         figure = Figure("The estimates of each term, against the truth.", self.plot)

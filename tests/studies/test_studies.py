@@ -168,6 +168,11 @@ def test_resampling_keeps_the_ratio_and_removes_the_effect(colon):
     assert len(result.plot()) == 2 and "log10 p" in str(result)
 
 
+def test_shuffling_a_column_that_the_formula_lacks_warns(colon):
+    with pytest.warns(UserWarning, match="`rx` is not in the formula"):
+        resampling_study(COLON, colon, "rx", [100], ["weighted"], 2, seed=1)
+
+
 def test_p_values_do_not_underflow(rotterdam):
     data = pd.concat([rotterdam] * 2)
     result = resampling_study(COLON, data, "trt", [5000], ["weighted"], 2, invent=True, seed=1)
