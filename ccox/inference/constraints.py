@@ -124,6 +124,8 @@ class _Reader:
                 if not name.replace(".", "", 1).isdigit():
                     text = re.sub(rf"(?<![\w.]){pattern}(?![\w.(\[])", f" {word} ", text)
         for part in re.findall(r"(?<![\w.])[^\W\d][\w.]*(?:\(.*?\)|\[.*?\])*", text):
+            if any(word in part for word in self._spelt) and part not in self._spelt:
+                raise ValueError("a function of a coefficient is not linear")
             if part not in self._spelt:
                 raise CcoxError(f"There is no coefficient `{part}`. {suggest(part, self.names)}")
         if "#" in text:

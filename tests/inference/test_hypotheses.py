@@ -48,6 +48,7 @@ def test_joint_wald_tests():
     for hypothesis, message in (
         ("site[T.d] = 0", "no coefficient `site.T.d.`"),
         ("1 = 0", "no coefficient"),
+        ("exp(site[T.b]) = 1", "Write linear equations"),
         ([1], "5 columns"),
     ):
         with pytest.raises(CcoxError, match=message):
