@@ -50,29 +50,28 @@ def ccox(
     data : table or path
         A pandas, polars or pyarrow table, a dict of columns, or a file. It is never changed.
     estimator : str
-        ``"auto"`` is the fit that we recommend: the joint likelihood, with a free tail, and a
-        distribution for the covariate that depends on the formula's other covariates and strata.
-        ``"weighted"``, the default, is the method of Lin, Halabi and Choi, and ``"joint"`` is the
-        full likelihood with your own `curve`, `given` and `tail`. For comparison there are
-        ``"conditional-mean"``, ``"complete-case"``, ``"mean"``, ``"median"`` and ``"naive"``,
-        and under a detection limit ``"half-limit"`` and ``"root2-limit"``. Several ``cens()``
-        terms need ``"auto"``, ``"joint"`` with a normal or lognormal curve, or one of the
-        comparisons other than the conditional mean.
+        How censored values are treated. We recommend ``"auto"``, which chooses `curve`, `given`
+        and `tail` for you. ``"weighted"``, the default, is the method of Lin, Halabi and Choi,
+        and ``"joint"`` is the full likelihood with your own choice of those three. For comparison
+        there are ``"conditional-mean"``, ``"complete-case"``, ``"mean"``, ``"median"``,
+        ``"naive"``, ``"half-limit"`` and ``"root2-limit"``. "Choosing an estimator"
+        (docs/choosing.md) says when to use each, and docs/assays.md which take several ``cens()``
+        terms.
     ties : {"breslow", "efron"}
         For tied event times. R's default is Efron's.
     curve : str, optional
-        The covariate's distribution: ``"kaplan-meier"`` (the default), ``"turnbull"`` (the
-        default for intervals), ``"nelson-aalen"`` or ``"cox"``; or the parametric ``"normal"``,
-        ``"lognormal"``, ``"transformed-normal"`` or ``"weibull"``.
+        The model of the censored covariate's distribution: ``"kaplan-meier"`` (the default),
+        ``"turnbull"`` (the default for intervals), ``"nelson-aalen"``, ``"cox"`` or
+        ``"piecewise-cox"``; or the parametric ``"normal"``, ``"lognormal"``,
+        ``"transformed-normal"`` or ``"weibull"``. See "Curves" in docs/methods.md.
     given : str, optional
         What that distribution depends on, such as ``"trt"``: one curve for each level, or the
         regressors of a ``"cox"`` or parametric curve.
     tail : {"drop", "largest", "exponential", "free", "curve"}, optional
         What to do with the part of that distribution beyond the last observed value: leave it
         out, put it on the last value, spread it exponentially, give it a relative risk of its
-        own, or let a parametric curve go on. The default is ``"curve"`` for normal and lognormal
-        curves and for the joint estimator's Weibull; otherwise ``"drop"`` for the weighted
-        estimator, and ``"largest"`` for the others.
+        own, or let a parametric curve go on. "Tails" in docs/methods.md gives each estimator's
+        default, and the tails that it takes.
     cov_type : {"nonrobust", "robust", "bootstrap"}, optional
         Robust by default with ``cluster()`` or fractional weights, and otherwise model-based.
     weights, subset, id : column name, expression or array, optional
@@ -85,8 +84,9 @@ def ccox(
     progress : bool, optional
         Whether to show a progress bar. By default, for long work in a terminal or notebook.
     max_support : int, optional
-        The most cells for each curve of the joint estimator, or its points of integration for each
-        row under a parametric curve. Chosen by the data's size.
+        How finely the joint estimator divides the covariate's range: the most intervals of a step
+        curve, or the points of integration for each row under a parametric one. More is slower
+        and more exact. By default it is chosen by the data's size.
     context : dict, optional
         Variables and functions for the formula. By default, the caller's own.
     strata, cluster : column name, expression or array, optional
