@@ -8,6 +8,7 @@ import numpy as np
 from ccox.core.arrays import Array, gram
 from ccox.core.design import Predictors
 from ccox.covariate.distribution import End
+from ccox.likelihood.newton import invert
 
 
 class Whitening(NamedTuple):
@@ -29,6 +30,14 @@ class Whitening(NamedTuple):
 
     def __call__(self, columns: Array) -> Array:
         return self.matrix @ (columns - self.centre[:, None])
+
+
+class EndRisk(NamedTuple):
+    """The log relative risk that a free tail gives an unseen end, over all of its patients."""
+
+    end: End
+    shift: float
+    se: float
 
 
 class Shift:
@@ -88,6 +97,16 @@ class Shift:
     @property
     def has_slopes(self) -> bool:
         return len(self.source) > len(self.levels)
+
+    def risks(self, coef: Array, cov: Array) -> list[EndRisk]:
+        """Each end's shift at the z where it is best known, which is near that of its events."""
+        found = []
+        for end, level in zip(self.ends, self.levels, strict=True):
+            slopes = np.flatnonzero(self.source == self.source[level])[1:]
+            lean = cov[level, slopes] @ invert(cov[np.ix_(slopes, slopes)])
+            variance = cov[level, level] - lean @ cov[slopes, level]
+            found.append(EndRisk(end, coef[level] - lean @ coef[slopes], np.sqrt(variance)))
+        return found
 
     def loadings(self, regressors: Sequence[Array] | None, rows: int) -> Array:
         """(a, n) what multiplies, in each column, the indicator of its end."""

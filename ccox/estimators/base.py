@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ccox.core.arrays import Array
 from ccox.core.design import Design, Predictors, take
 from ccox.core.options import Options
 from ccox.covariate.curve import Curve
-from ccox.covariate.distribution import End
+from ccox.covariate.shift import EndRisk
 from ccox.errors import CcoxError, listing
 from ccox.likelihood.newton import Solution, invert
 from ccox.likelihood.partial import Evaluation
@@ -21,14 +20,6 @@ from ccox.likelihood.risksets import RiskSets
 #: Maps new rows (r,), slots (r, t) and starting slots (r, 1) to the cumulative hazard between
 #: them and its variance, both (r, t). Slot −1 is the time before a stratum's first event.
 Forecast = Callable[[Array, Array, Array], tuple[Array, Array]]
-
-
-class EndRisk(NamedTuple):
-    """The log relative risk that a free tail gives an unseen end, for its average patient."""
-
-    end: End
-    shift: float
-    se: float
 
 
 def added_variance(cov: Array, gradient: Array, more: Array) -> Array:

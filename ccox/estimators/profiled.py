@@ -6,9 +6,9 @@ import numpy as np
 
 from ccox.core.arrays import Array
 from ccox.core.design import Predictors
-from ccox.covariate.shift import Shift, unit_weight
+from ccox.covariate.shift import EndRisk, Shift, unit_weight
 from ccox.errors import CcoxError
-from ccox.estimators.base import EndRisk, Forecast, Problem, added_variance, confounded
+from ccox.estimators.base import Forecast, Problem, added_variance, confounded
 from ccox.estimators.partial_problem import PartialProblem
 from ccox.likelihood import newton
 from ccox.likelihood.partial import Evaluation
@@ -89,10 +89,8 @@ class Profiled(Problem):
         return self.inner.unplaced(params)
 
     def end_risks(self, params: Array, cov: Array) -> list[EndRisk]:
-        places = self._p + np.array(self._shift.levels)
-        errors = np.sqrt(self._covariance(params, cov).diagonal()[places])
-        found = zip(self._shift.ends, self._whole(params)[places], errors, strict=True)
-        return [EndRisk(*parts) for parts in found]
+        p = self._p
+        return self._shift.risks(self._whole(params)[p:], self._covariance(params, cov)[p:, p:])
 
     def expected_events(self, params: Array) -> Array:
         return self.inner.expected_events(self._whole(params))

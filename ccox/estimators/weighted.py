@@ -154,7 +154,7 @@ class Weighted(PartialProblem):
             f"Survival for {count(int(doubtful.sum()), 'patient')} with a censored covariate may "
             "be far off: the weighted estimator gives one average risk to possible values that "
             'differ widely, or lie mostly beyond the curve. Predict with estimator="joint" '
-            'or "auto".'
+            'or "auto"; or, if the covariate is a time to progression, with illness_death().'
         )
 
     def notes(self, params: Array) -> list[str]:

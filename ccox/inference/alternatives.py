@@ -8,10 +8,10 @@ import pandas as pd
 from ccox.core.arrays import Array
 from ccox.core.design import Design
 from ccox.core.options import Options
-from ccox.covariate.shift import other_covariates
+from ccox.covariate.shift import EndRisk, other_covariates
 from ccox.covariate.table import CURVES
 from ccox.errors import CcoxError
-from ccox.estimators.base import EndRisk, Problem
+from ccox.estimators.base import Problem
 from ccox.estimators.table import ESTIMATORS, check_options, prepare, solve_or_raise
 from ccox.formula.given import independent
 from ccox.inference.fitted import Fitted

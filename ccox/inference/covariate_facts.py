@@ -7,10 +7,10 @@ import numpy as np
 from ccox.core.bounds import Bounds
 from ccox.core.design import take
 from ccox.core.options import Options
+from ccox.covariate.shift import EndRisk
 from ccox.covariate.table import CURVES
 from ccox.covariate.tails import tail_of
 from ccox.errors import count, listing
-from ccox.estimators.base import EndRisk
 from ccox.estimators.table import ESTIMATORS
 from ccox.inference.fitted import Fitted
 

@@ -49,7 +49,7 @@ def diagnosis_reading(diagnosis: Diagnosis) -> Report:
             ]
             for (tail, _), row in part.iterrows()
         ]
-        blocks.append(Table(rows, ["Tail", "Estimator", "coef", "se", "rows"], term))
+        blocks.append(Table(rows, ["Choice", "Estimator", "coef", "se", "rows"], term))
     failures = diagnosis.tails.loc[diagnosis.tails["error"] != "", "error"].droplevel("term")
     blocks.append(notes_block([f"{tail}: {error}" for tail, error in failures.to_dict().items()]))
     return Report(f"Diagnosis of {diagnosis.covariate}", blocks)
@@ -110,6 +110,8 @@ def _end_sentences(diagnosis: Diagnosis) -> Iterator[str]:
         place = (
             "" if np.isnan(end.place) else f", as if their value were about {_plain(end.place, 3)}"
         )
+        if place and (end.place > end.value) != (end.side == "above"):
+            place += ": the effect seems to level off before the end of the range"
         yield (
             f"P{who} have {ratio:.2g} times the hazard of one at that value (95% CI "
             f"{lower:.2g} to {upper:.2g}){place}."
@@ -163,13 +165,18 @@ def _log_axis(ax: Any, values: pd.Series) -> bool:
 def _parametric(diagnosis: Diagnosis, level: str, ax: Any) -> None:
     curve = diagnosis.parametric[diagnosis.parametric["level"] == level]
     if len(curve):
-        label = f"{CURVES[diagnosis.family].label} curve"
+        label = f"fitted {CURVES[diagnosis.family].label.replace('transformed normal', 'curve')}"
         ax.plot(curve["value"], curve["beyond"], "--", color="black", linewidth=1, label=label)
 
 
 def _share_axis(ax: Any, is_left: bool) -> None:
     ax.set(ylim=(0, 1.02), ylabel=f"Share {'below' if is_left else 'above'} this value")
-    ax.legend(frameon=False, fontsize="small", loc="lower right" if is_left else "upper right")
+    ax.legend(
+        frameon=False,
+        fontsize="small",
+        loc="lower right" if is_left else "upper right",
+        handlelength=1.4,
+    )
 
 
 def _curve(diagnosis: Diagnosis, ax: Any) -> str:
@@ -177,7 +184,7 @@ def _curve(diagnosis: Diagnosis, ax: Any) -> str:
     if diagnosis.kind == "interval":  # the band is for the upper end alone
         unplaced = diagnosis.curves.groupby("level")["beyond"].last().mean()
     for k, (level, curve) in enumerate(diagnosis.curves.groupby("level", sort=False)):
-        label = literal(level) or "from the values alone"
+        label = literal(level) or "values alone"
         ax.step(curve["value"], curve["beyond"], where="post", label=label, **series(k))
     _parametric(diagnosis, "", ax)
     ax.axhspan(0, unplaced, color=GREY, alpha=0.15, linewidth=0, label=f"unseen: {unplaced:.0%}")
@@ -193,9 +200,7 @@ def _curve(diagnosis: Diagnosis, ax: Any) -> str:
 def _margin(diagnosis: Diagnosis, level: str, ax: Any) -> None:
     curve = diagnosis.curves[diagnosis.curves["level"] == level]
     _log_axis(ax, diagnosis.values.loc[diagnosis.values["level"] == level, "value"])
-    ax.step(
-        curve["value"], curve["beyond"], where="post", label="from the values alone", **series(0)
-    )
+    ax.step(curve["value"], curve["beyond"], where="post", label="values alone", **series(0))
     _parametric(diagnosis, level, ax)
     ax.set_xlabel(literal(level))
     _share_axis(ax, curve["value"].iloc[0] > curve["value"].iloc[-1])

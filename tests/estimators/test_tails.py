@@ -196,6 +196,16 @@ def test_the_scale_of_sampling_weights_does_not_matter(options):
     assert one._record.facts.get("Unseen end") == other._record.facts.get("Unseen end")
 
 
+def test_the_ends_hazard_ratio_is_that_of_all_its_patients():
+    nhanes = pd.read_csv(ROOT / "notebooks" / "data" / "nhanes3.csv")
+    outcome = "Surv(months, death_disease) ~ age + female"
+    fit = ccox(f"{outcome} + log(cens(crp, crp_detected, type='left'))", nhanes, estimator="auto")
+    plain = ccox(f"{outcome} + log(crp) + crp_detected", nhanes)
+    (end,) = fit.model._problem.end_risks(fit.params.to_numpy(), fit._cov.matrix)
+    assert end.shift == pytest.approx(-plain.params["crp_detected"], abs=0.01)
+    close(end.se, plain.bse["crp_detected"], 0.02)
+
+
 def test_both_ends_can_be_free():
     data = one_limit(4, 4000)
     full = ccox("Surv(y, d) ~ w + x", data).params.iloc[0]

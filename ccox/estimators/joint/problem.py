@@ -15,11 +15,11 @@ from ccox.core.threads import blas_threads
 from ccox.covariate.cells import Cells
 from ccox.covariate.distribution import Nodes, normalise
 from ccox.covariate.parametric import Parametric
-from ccox.covariate.shift import Shift, unit_weight
+from ccox.covariate.shift import EndRisk, Shift, unit_weight
 from ccox.covariate.table import CURVES
 from ccox.covariate.tails import tail_of
 from ccox.errors import CcoxError
-from ccox.estimators.base import EndRisk, Forecast, Problem, added_variance, confounded
+from ccox.estimators.base import Forecast, Problem, added_variance, confounded
 from ccox.estimators.curves import covariate_curve, parametric
 from ccox.estimators.joint import cautions
 from ccox.estimators.joint.climb import Iterate, climb
@@ -269,11 +269,10 @@ class Joint(Problem):
         return self.distribution.unplaced(self.own_params(params))
 
     def end_risks(self, params: Array, cov: Array) -> list[EndRisk]:
-        at = self.information(params)
-        places = self._p + np.array(self._shift.levels, dtype=np.intp)
-        errors = np.sqrt(at.covariance(cov).diagonal()[places]) if len(places) else places
-        found = zip(self._shift.ends, at.posterior.point.coef[places], errors, strict=True)
-        return [EndRisk(*parts) for parts in found]
+        if not len(self._shift):
+            return []
+        at, own = self.information(params), slice(self._p, self._p + len(self._shift))
+        return self._shift.risks(at.posterior.point.coef[own], at.covariance(cov)[own, own])
 
     @np.errstate(all="ignore")
     def integration_error(self, params: Array) -> float:
