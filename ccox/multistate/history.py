@@ -13,6 +13,8 @@ from ccox.formula.reading.expression import Expression, Masked
 
 #: Names a few of the rows at which a mask is true.
 Namer = Callable[[Array], str]
+#: A greater share of rows with the surrogate after the outcome suggests a wrong clock.
+_MOST_LATE = 0.15
 _SAY_WHICH = (
     "pass progression=, a column or an expression that is true where the event is a progression "
     "and not a death, such as progression=\"cause == 'progression'\""
@@ -94,6 +96,11 @@ def read_history(
         f"follow-up ({name(denied)}), which cannot be deaths. They count as no progression; "
         "check the expression."
     ] * bool(denied.any())
+    if late.mean() > _MOST_LATE:
+        doubts.append(
+            f"`{surrogate.label}` is after `{outcome.label}` for {late.mean():.0%} of patients, "
+            "too many to be stray rows. Check that the two have the same unit and origin."
+        )
     return History(onset, unit, [text for text, holds in remarks.items() if holds], doubts)
 
 
@@ -110,7 +117,10 @@ def _unit(clocks: Clocks, surrogate: Expression, outcome: Expression) -> float:
         return clocks.unit
     unit = clocks.apparent
     # Months of 30 or of 30.4375 days matter only in telling deaths, which is checked apart.
-    if unit == 1 or (_is_scaled(surrogate) and (clocks.pile is None or abs(unit - 1) < 0.02)):
+    if unit == 1 or (_factor(surrogate) is not None and abs(unit - 1) < 0.02):
+        return 1.0
+    # Other arithmetic may itself be the mistake, as when days are made months beside years.
+    if clocks.pile is None and _is_confirmed(surrogate):
         return 1.0
     text = surrogate.text if surrogate.bare else f"({surrogate.label})"
     scaled = f"{text} / {unit:.7g}" if unit > 1 else f"{text} * {1 / unit:.7g}"
@@ -133,8 +143,16 @@ def _conversion(unit: float) -> str:
     return f"divided by {unit:.7g}" if unit > 1 else f"multiplied by {1 / unit:.7g}"
 
 
-def _is_scaled(time: Expression) -> bool:
-    """Whether the user has stated the unit, by multiplying or dividing."""
+def _factor(time: Expression) -> ast.expr | None:
+    """What the user last multiplied or divided the time by, to state its unit."""
     masked = Masked(time.text)
     tree = masked.tree(masked.text)
-    return isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Mult | ast.Div)
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Mult | ast.Div):
+        return tree.right
+    return None
+
+
+def _is_confirmed(time: Expression) -> bool:
+    """Whether the time ends in `* 1`, which says that its unit is the outcome's."""
+    factor = _factor(time)
+    return isinstance(factor, ast.Constant) and factor.value == 1

@@ -154,6 +154,23 @@ def test_a_surrogate_far_below_the_outcome_needs_its_unit_stated():
     same_fit(fit, ccox("Surv(os, os_event) ~ pfs_event + trt", data))
 
 
+def test_arithmetic_that_gives_the_wrong_unit_is_not_trusted():
+    days = in_days(4)
+    progressed = days.pfs_event & (days.cause == "progression")
+    scanned = days.os * np.random.default_rng(0).uniform(0.3, 0.95, len(days))
+    ttp = days.assign(pfs=days.pfs.where(progressed, scanned), pfs_event=progressed)
+
+    def model(os, pfs):
+        return report_of(ttp, f"Surv({os}, os_event) ~ cens({pfs}, pfs_event) + trt").time_dependent
+
+    for os, pfs in [("os / 365.25", "pfs / 30.4375"), ("os", "pfs / 365.25")]:
+        with pytest.warns(CcoxWarning, match="withheld.*different units"):
+            assert model(os, pfs) is None
+    same_fit(model("os / 365.25", "pfs / 365.25"), report_of(days).time_dependent)
+    with pytest.warns(CcoxWarning, match="too many to be stray rows"):
+        model("os / 7", "pfs * 1")
+
+
 def test_time_to_progression_censored_at_the_last_scan_needs_no_help():
     days = in_days(4)
     progressed = days.pfs_event & (days.cause == "progression")
