@@ -93,6 +93,8 @@ class Contest:
             {"progression": 1.0 * self._status(r, window).progressed} for r in (train, rows)
         )
         right = cohort.side(cohort.ordinary)
+        if with_progression and not known["progression"].any():
+            raise CcoxError("No patient had progressed by then. Choose a later landmark.")
         if with_progression:
             right = f"{cohort.name('progression')} + {right}"
         limit = window.horizon * (1 + 1e-9)

@@ -18,6 +18,8 @@ from ccox.multistate.transitions import Transition
 #: The quantities of a forecast, in order.
 ALIVE, CLEAR, ILL = range(3)
 _MOST_JUMPS = 1000
+#: Patients in a block share the searches among the baselines' times.
+_FEWEST_AT_ONCE = 4
 
 
 class Status(NamedTuple):
@@ -129,7 +131,7 @@ class Forecaster:
             task: Callable[..., Array] = partial(_from_clear, since=since[rows[0]], errors=errors)
             if status.progressed[rows[0]]:
                 task, jumps = _from_progression, len(times) * (1 + len(patients[2].params))
-            for part in blocks(len(rows), jumps, 100_000):
+            for part in blocks(len(rows), jumps, max(100_000, _FEWEST_AT_ONCE * jumps)):
                 some = rows[part]
                 own = [p.take(some) for p in patients]
                 result[:, :, some] = task(stratum, own, status.take(some), times)

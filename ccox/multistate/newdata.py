@@ -80,6 +80,8 @@ def forecast(
         result[:, :, rows] = model.chances(complete.iloc[rows], codes, status, times, errors)
         unlike = rows[status.progressed & ~np.isin(codes, model.transitions[2].strata)]
         result[:, :, unlike], lost["nobody in its stratum progressed"] = np.nan, unlike
+        ill = status.progressed
+        _warn_of_progressions(cohort, frame, rows[ill], status.time[ill])
         _warn_of_reach(cohort, codes, np.append(status.alive_at, times if chosen else []).max())
     if why := [f"{k} ({name_rows(frame.index, v)})" for k, v in lost.items() if len(v)]:
         number = sum(map(len, lost.values()))
@@ -125,6 +127,30 @@ def _with_surrogate(
         )
     stand_ins = cohort.table.iloc[np.zeros(len(frame), np.intp)]
     return frame.assign(**{name: stand_ins[name].array for name in own}), True
+
+
+def _warn_of_progressions(cohort: Cohort, frame: pd.DataFrame, rows: Array, onset: Array) -> None:
+    """Of events in `rows` that are really deaths, or that come later than any in the data."""
+    outcome, history = cohort.formula.outcome, cohort.history
+    names = [outcome.stop.label, outcome.event.label]
+    if all(list(frame.columns).count(name) == 1 for name in names):
+        time, died = (
+            pd.to_numeric(frame[name].iloc[rows], errors="coerce").to_numpy(float, na_value=np.nan)
+            for name in names
+        )
+        if (deaths := (died == 1) & np.isclose(time, onset, 1e-6, 0)).any():
+            named = name_rows(frame.index, rows[deaths])
+            warn(
+                f"In newdata the event is at the time of death ({named}), but was read as a "
+                "progression in a living patient. Leave out those rows, or pass an earlier "
+                "alive_at."
+            )
+    last = history.onset[history.progressed].max(initial=0)
+    if last and (later := onset > last * (1 + 1e-8)).any():
+        warn(
+            f"The last progression in the data is at {last:g}, so the prediction for a later one "
+            f"({name_rows(frame.index, rows[later])}) is an extrapolation."
+        )
 
 
 def _warn_of_reach(cohort: Cohort, codes: Array, furthest: float) -> None:

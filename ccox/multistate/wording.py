@@ -122,7 +122,8 @@ def where_it_acts(
                 f"At the same time since {since}, patients who progressed later have a "
                 f"{'lower' if row['coef'] < 0 else 'higher'} hazard of death"
             )
-        paragraphs.append(f"{finding}: {ratio_words(row, alpha)} for each unit of time.")
+        unit = "time" if model.unit == 1 else "the surrogate's time, as the formula has it"
+        paragraphs.append(f"{finding}: {ratio_words(row, alpha)} for each unit of {unit}.")
     if paragraphs and model.transitions[2].fit is not None:
         paragraphs.append(
             "An effect after progression is not a randomised comparison, since only those who "

@@ -351,3 +351,14 @@ def test_doubtful_predictions_warn(model):
 def test_refusals(model, colon, call, message):
     with pytest.raises(CcoxError, match=message):
         call(model, colon)
+
+
+def test_doubtful_progressions_in_new_data_warn(colon):
+    model = illness_death(COLON, colon)
+    with pytest.warns(CcoxWarning, match="is an extrapolation"):
+        model.predict_survival({"pfs": [8.5], "pfs_event": 1, "trt": 1}, [9])
+    dead = colon.query("pfs == os and os_event == 1 and 2 < os < 5")[:1]
+    with pytest.warns(CcoxWarning, match=rf"at the time of death \(row {dead.index[0]}\)"):
+        model.predict_survival(dead, [8])
+    clear = model.predict_survival(dead.assign(pfs=1, pfs_event=0), [8])
+    close(model.predict_survival(dead, [8], alive_at=1)["survival"], clear["survival"])
