@@ -135,27 +135,17 @@ class _OverSteps(Spread):
 
     def tilt(self, keys: list[Array], ends: Array) -> Tilt:
         source, reach = self._source, self._reach
-        for k in ends:
-            own = self._points[k] >= 0
-            reach = replace(
-                reach,
-                **(
-                    {"high": reach.high - own}
-                    if source.found[k].is_last
-                    else {"low": reach.low + own}
-                ),
-            )  # type: ignore[arg-type]
-        body = np.flatnonzero(reach.usable) if len(ends) else slice(None)
-        self._body = Expectation(
-            source.curve,
-            reach.take(body),
-            source.basis,
-            [key[body] for key in keys],
-            source.growth,  # type: ignore[arg-type]
-        )
         if not len(ends):
+            self._body = Expectation(source.curve, reach, source.basis, keys, source.growth)
             return self._body.tilt
-        assert not isinstance(body, slice)
+        for k in ends:
+            own, is_last = self._points[k] >= 0, source.found[k].is_last
+            reach = replace(
+                reach, low=reach.low + own * (not is_last), high=reach.high - own * is_last
+            )
+        body = np.flatnonzero(reach.usable)
+        keys = [key[body] for key in keys]
+        self._body = Expectation(source.curve, reach.take(body), source.basis, keys, source.growth)
         points = source.basis[:, self._points[ends]].transpose(1, 0, 2)
         return _WithEnds(self._body, body, self._end_log_masses(ends), points)
 

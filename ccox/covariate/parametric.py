@@ -126,13 +126,13 @@ class Parametric(Distribution):
                 f'curve="{self._name}" needs a positive covariate, and {self.labels[k]} has values '
                 'of zero or less. Shift it, or use curve="normal" or "transformed-normal".'
             )
-        choices = [self._family.logs]
+        choices = [bool(self._family.logs)]
         if self._family.logs is None:
             can_be_negative = (
                 not positive or np.isfinite(lower).all() or self._defined_below_zero(k)
             )
             choices = [True] * positive + [False] * bool(can_be_negative)
-        fits = [fit for log in choices if (fit := self._fit_margin(bool(log), lower, upper, z))]
+        fits = [fit for log in choices if (fit := self._fit_margin(log, lower, upper, z))]
         if not fits:
             raise CcoxError(
                 f'curve="{self._name}" cannot be fitted to {self.labels[k]}: too few different '

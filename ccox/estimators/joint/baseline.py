@@ -92,7 +92,7 @@ class Baseline:
         return lapack.dpttrs(self._pivots, self._ratios, right)[0]
 
     def _times(self, vectors: Array) -> Array:
-        result = self._diagonal[:, None] * vectors - self._links @ vectors  # type: ignore[operator]
+        result = self._diagonal[:, None] * vectors - self._links @ vectors
         result[1:] += self._off[:, None] * vectors[:-1]
         result[:-1] += self._off[:, None] * vectors[1:]
         return result
