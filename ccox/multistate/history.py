@@ -13,8 +13,8 @@ from ccox.formula.reading.expression import Expression, Masked
 
 #: Names a few of the rows at which a mask is true.
 Namer = Callable[[Array], str]
-#: A greater share of rows with the surrogate after the outcome suggests a wrong clock.
-_MOST_LATE = 0.15
+#: A wrong unit puts most surrogates after the outcome. Some designs rightly have a quarter there.
+_MOST_LATE = 0.5
 _SAY_WHICH = (
     "pass progression=, a column or an expression that is true where the event is a progression "
     "and not a death, such as progression=\"cause == 'progression'\""

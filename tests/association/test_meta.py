@@ -168,7 +168,8 @@ def test_a_negative_association_is_claimed_only_when_its_interval_excludes_zero(
         table.assign(outcome=-table["outcome"], correlation=-table["correlation"])
     )
     assert "association is negative" in wording.association(flipped._lines)
-    assert "association is negative" not in wording.association(meta("negative")._lines)
+    unsure = wording.association(meta("negative")._lines)
+    assert "association is negative" not in unsure and "the interval for R includes 0" in unsure
 
 
 def test_leave_one_out():
@@ -250,7 +251,6 @@ def test_summary_and_plots(tmp_path):
     assert f"threshold effect is {threshold:.2f}: a hazard ratio on PFS" in text
     assert "Adjusted none (" in text and "no figure here makes a surrogate valid" in text
     assert "Intercept" not in words(result.summary(style="journal"))
-    assert "slopes downwards, though the interval for R includes 0" in words(meta("negative"))
     ax = result.plot(labels=labels)
     assert ax.get_xlabel() == "Hazard ratio on PFS"
     close(
