@@ -1,6 +1,6 @@
 """Fit a parametric family to the covariates alone, on the standardised scale u."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,13 +28,14 @@ _HALVINGS, _SIDES = 0.5 ** np.arange(30)[:, None], np.array([[-1], [1]])
 
 @dataclass(frozen=True)
 class Latent:
-    """Bounds (q, n) on u, with regressors (1 + k, n) and case weights."""
+    """Bounds (q, n) on u, with regressors (1 + k, n), case weights, and ranks for the rule."""
 
     shape: Shape
     lower: Array
     upper: Array
     z: Array
     case: Array
+    ranks: Array | None = None
 
     def bare_nodes(self, rows: Array, u: Array, log_volume: Array) -> Nodes:
         nothing = np.empty((0, *log_volume.shape))
@@ -49,7 +50,8 @@ class Latent:
 
     def censored(self, params: Array) -> list[Nodes]:
         cuts = np.tile([-np.inf, np.inf], (self.shape.q, 1))
-        found = place(self.shape, params, self.lower, self.upper, self.z, cuts, _ROUGH)
+        rule = replace(_ROUGH, ranks=self.ranks)
+        found = place(self.shape, params, self.lower, self.upper, self.z, cuts, rule)
         return [self.bare_nodes(*block) for block in found]
 
     @cached_property

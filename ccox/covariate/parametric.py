@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ccox.core.arrays import Array
+from ccox.core.arrays import Array, run_starts
 from ccox.core.design import Design, Predictors
 from ccox.covariate.distribution import Derivatives, Distribution, End, Masses, Nodes, row_sums
 from ccox.covariate.ends import effect_goes_on
@@ -76,7 +76,8 @@ class Parametric(Distribution):
         margins = [self._margin(k, lower[k], upper[k], z) for k in range(len(lower))]
         self.scales = [scale for scale, _, _ in margins]
         self.shape = Shape(family, len(lower), len(z) - 1)
-        self.latent = Latent(self.shape, self._to_u(lower), self._to_u(upper), z, self._case)
+        ranks = _ranks(people) if len(lower) > 1 else None
+        self.latent = Latent(self.shape, self._to_u(lower), self._to_u(upper), z, self._case, ranks)
         self.start = margins[0][2]
         if len(margins) > 1:
             start = self.latent.settle(join_margins(self.shape, [margin[1:] for margin in margins]))
@@ -91,7 +92,7 @@ class Parametric(Distribution):
         spreads = np.log([[scale.spread] for scale in self.scales])
         self._log_jacobian = -float(((logs + spreads) * seen).sum(axis=0) @ self._case)
         points = POINTS if limit is None else 1 << (limit - 1).bit_length()
-        self.rule = Rule(limit or NODES, points, seed=1)
+        self.rule = Rule(limit or NODES, points, 1, ranks)
         self.usual = self._basis(np.linspace(self._range[:, 0], self._range[:, 1], 34)[1:-1].T)
         self.blocks = list(self._blocks(design.predictors, self.rule))
 
@@ -205,7 +206,7 @@ class Parametric(Distribution):
 
     def finer(self) -> list[Nodes]:
         """The design's blocks with twice the nodes and other points, to measure the error."""
-        rule = Rule(2 * self.rule.nodes, 2 * self.rule.points, seed=2)
+        rule = Rule(2 * self.rule.nodes, 2 * self.rule.points, 2, self.rule.ranks)
         return list(self._blocks(self._design.predictors, rule))
 
     def masses(self, params: Array, nodes: Nodes) -> Masses:
@@ -283,6 +284,14 @@ class Parametric(Distribution):
         matrix = rows.matrix if rows.whole is None else rows.whole
         modifiers = matrix[self._design.columns.whole().source >= 0]
         return [np.vstack([row, modifiers]) for row in np.nan_to_num(depth)]
+
+
+def _ranks(rows: Design) -> Array:
+    """Each row's place, with tied times in the table's order, which sorting does not promise."""
+    new = run_starts(rows.stop)
+    if rows.predictors.strata is not None:
+        new |= run_starts(rows.predictors.strata)
+    return np.lexsort((rows.positions, new.cumsum())).argsort()
 
 
 def _unseen_ends(lower: Array, upper: Array) -> Iterator[End]:

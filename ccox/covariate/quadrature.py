@@ -30,11 +30,13 @@ class Rule:
 
     With a `seed`, each row's points get a random digital shift of their own, so that the rows'
     errors cancel and do not add up. Without one, a row's points depend on that row alone.
+    The shifts are dealt out in the order of the rows' `ranks`.
     """
 
     nodes: int
     points: int
     seed: int | None = None
+    ranks: Array | None = None
 
 
 def place(
@@ -56,6 +58,7 @@ def place(
     shifts = np.full(lower.shape, (1 << _BITS) // (2 * rule.points))
     if rule.seed is not None and depth.max(initial=0) > 1:
         shifts = np.random.default_rng(rule.seed).integers(1 << _BITS, size=lower.shape[::-1]).T
+        shifts = shifts if rule.ranks is None else shifts[:, rule.ranks]
     for group in split_by(kinds):
         count, panels = int(depth[group[0]]), np.flatnonzero(used[:, group[0]])
         size = rule.points if count > 1 else rule.nodes * len(panels)

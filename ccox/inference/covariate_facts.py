@@ -38,7 +38,7 @@ def method_facts(fit: Fitted) -> Iterator[tuple[str, str]]:
     mass = mass if unplaced else "none lies beyond the observed values"
     yield "Distribution", f"{_curve_words(options, kind == 'several')}; {mass}"
     if risks:
-        against = "the curve's" if goes_on else "that at the last value"
+        against = "the curve's own risk" if goes_on else "a patient at that value"
         lines = (_end_words(risk, design.columns.covariates, against) for risk in risks)
         yield "Unseen end", "\n".join(lines)
 
@@ -68,11 +68,13 @@ def _end_words(risk: EndRisk, labels: tuple[str, ...], against: str) -> str:
     where = f"{labels[risk.end.covariate]} {where}" if labels else where
     if not risk.se < VAGUE:
         found = (
-            "almost nobody has the event" if risk.shift < -VAGUE else "its risk is very uncertain"
+            "almost nobody has the outcome's event"
+            if risk.shift < -VAGUE
+            else "its risk is very uncertain"
         )
         return f"{where}: {found}"
     ratio, lower, upper = np.exp(risk.shift + np.array([0, -1.96, 1.96]) * risk.se)
-    return f"{where}: hazard {ratio:.2g} times {against} (95% CI {lower:.2g} to {upper:.2g})"
+    return f"{where}: HR {ratio:#.3g} (95% CI {lower:#.3g} to {upper:#.3g}) against {against}"
 
 
 def counts(fit: Fitted) -> str:

@@ -101,7 +101,7 @@ def _end_sentences(diagnosis: Diagnosis) -> Iterator[str]:
         who = f"atients {f'with {end.covariate} ' * several}{end.side} {_plain(end.value, 4)}"
         if not end.se < VAGUE:
             yield (
-                f"Almost none of the p{who} has the event, as if their values lay far out."
+                f"Almost none of the p{who} has the outcome's event, as if their values lay far out."
                 if end.shift < -VAGUE
                 else f"The outcomes say little about the p{who}."
             )
@@ -113,8 +113,8 @@ def _end_sentences(diagnosis: Diagnosis) -> Iterator[str]:
         if place and (end.place > end.value) != (end.side == "above"):
             place += ": the effect seems to level off before the end of the range"
         yield (
-            f"P{who} have {ratio:.2g} times the hazard of one at that value (95% CI "
-            f"{lower:.2g} to {upper:.2g}){place}."
+            f"P{who} have {ratio:#.3g} times the hazard of one at that value (95% CI "
+            f"{lower:#.3g} to {upper:#.3g}){place}."
         )
 
 

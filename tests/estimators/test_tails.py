@@ -127,7 +127,7 @@ def test_a_tail_where_nobody_dies_leaves_the_complete_cases(options):
     data = one_limit(2, 600)
     data["d"] *= data.seen
     fit, cases = ccox(LEFT, data, **options), ccox(LEFT, data, estimator="complete-case")
-    assert fit.converged and "almost nobody has the event" in fit._record.facts["Unseen end"]
+    assert fit.converged and "almost nobody has the outcome" in fit._record.facts["Unseen end"]
     close([fit.params, fit.bse], [cases.params, cases.bse], 1e-3)
 
 
