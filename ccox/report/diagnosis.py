@@ -101,7 +101,7 @@ def _end_sentences(diagnosis: Diagnosis) -> Iterator[str]:
         who = f"atients {f'with {end.covariate} ' * several}{end.side} {_plain(end.value, 4)}"
         if not end.se < VAGUE:
             yield (
-                f"Almost none of the p{who} has the outcome's event, as if their values lay far out."
+                f"Almost none of the p{who} has the outcome, as if their values lay far out."
                 if end.shift < -VAGUE
                 else f"The outcomes say little about the p{who}."
             )
