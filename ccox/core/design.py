@@ -34,6 +34,11 @@ class Predictors:
     def __len__(self) -> int:
         return self.matrix.shape[1]
 
+    @property
+    def whole_matrix(self) -> Array:
+        """`matrix`, with any columns that a nested model has left out."""
+        return self.matrix if self.whole is None else self.whole
+
     def take(self, rows: Array) -> "Predictors":
         others = self.given, self.offset, self.strata, self.timed, self.whole
         return Predictors(
@@ -155,8 +160,7 @@ class Design:
             parent=self.columns.whole(),
         )
         rows = self.predictors
-        whole = rows.matrix if rows.whole is None else rows.whole
-        predictors = replace(rows, matrix=rows.matrix[list(keep)], whole=whole)
+        predictors = replace(rows, matrix=rows.matrix[list(keep)], whole=rows.whole_matrix)
         return replace(self, columns=columns, predictors=predictors)
 
 

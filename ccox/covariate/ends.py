@@ -9,6 +9,7 @@ from ccox.core.bounds import Bounds
 from ccox.core.design import Columns, Design, take
 from ccox.covariate.curve import Curve
 from ccox.covariate.distribution import End
+from ccox.covariate.shift import unit_weight
 from ccox.errors import CcoxError
 
 
@@ -36,7 +37,7 @@ def find_ends(curve: Curve, people: Design, least: float = 0.0) -> list[StepEnd]
     """
     bounds, given, found = people.bounds, people.predictors.given, []
     weights = np.ones(len(people)) if people.weights is None else people.weights
-    weights = weights / weights.mean() if (weights % 1).any() else weights
+    weights = weights / unit_weight(people.weights)
     levels = curve.levels(given, len(people))
     filled = np.flatnonzero(np.isfinite(curve.log_mass(slice(None))))
     sides = {True: filled[filled.searchsorted(curve.edges[1:]) - 1]}

@@ -281,8 +281,7 @@ class Parametric(Distribution):
                 np.fmax.reduce(own, axis=1, keepdims=True),
             )
             depth = self._depths(blocks, len(rows)).clip(*limits)
-        matrix = rows.matrix if rows.whole is None else rows.whole
-        modifiers = matrix[self._design.columns.whole().source >= 0]
+        modifiers = rows.whole_matrix[self._design.columns.whole().source >= 0]
         return [np.vstack([row, modifiers]) for row in np.nan_to_num(depth)]
 
 

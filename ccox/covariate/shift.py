@@ -125,7 +125,7 @@ def unit_weight(weights: Array | None) -> float:
 
 def other_covariates(rows: Predictors, levels: int) -> Array:
     """(k, n) the formula's ordinary columns and `given`, which has `levels` if it is a grouping."""
-    matrix = rows.matrix if rows.whole is None else rows.whole
+    matrix = rows.whole_matrix
     if rows.given is None:
         return matrix
     given = rows.given if rows.given.ndim == 2 else rows.given == np.arange(1, levels)[:, None]

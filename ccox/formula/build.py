@@ -16,7 +16,7 @@ from ccox.formula.checking.rowwise import pools_rows, training_values
 from ccox.formula.checking.subjects import are_subjects, identify_subjects
 from ccox.formula.checking.text import check_not_marked
 from ccox.formula.choosing import Choice, RowOptions, choose_rows, expand_dot
-from ccox.formula.covariates import Reading, describe, is_missing, read_covariate
+from ccox.formula.covariates import Reading, describe, read_covariate
 from ccox.formula.encoder import Encoder
 from ccox.formula.evaluating.factors import Grouping
 from ccox.formula.evaluating.scope import Scope
@@ -110,7 +110,7 @@ def build(
     doubts += differences.doubts(encoder, scope, choice.dropped, choice.extra.get("subset"))
     for censored, own in zip(right.covariates, each, strict=True):
         notes += describe(censored, own, keeps_missing)
-        doubts += losses.kept_non_detects(censored, scope, is_missing(own)) if keeps_missing else []
+        doubts += losses.kept_non_detects(censored, scope, own.missing) if keeps_missing else []
     used = stored_labels(frame, {name: c.values.dtype.kind for name, c in scope.columns.items()})
     sources = _sources(formula, scope)
     return Dataset(design, encoder, frame.index, choice.dropped, notes, doubts, used, sources)

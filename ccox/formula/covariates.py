@@ -67,10 +67,6 @@ def read_covariate(
     return bounds, reading
 
 
-def is_missing(bounds: Bounds) -> Array:
-    return np.isinf(bounds.lower) & np.isinf(bounds.upper)
-
-
 def _from_ends(censored: Censored, scope: Scope) -> Bounds:
     first, second = map(scope.evaluate, censored.arguments)
     lower, upper = (
@@ -170,7 +166,7 @@ def describe(censored: Censored, bounds: Bounds, keeps_missing: bool) -> list[st
     if censored.kind != "data" and not keeps_missing:
         return []
     lower, upper = bounds.ends
-    missing, notes = is_missing(bounds), []
+    missing, notes = bounds.missing, []
     if censored.kind == "data":
         parts = {"below": np.isinf(lower) & ~missing, "above": np.isinf(upper) & ~missing}
         found = [f"{where.sum():,} {side} a limit" for side, where in parts.items() if where.any()]
